@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs
-from prisma_jax.solver.kernel import next_theta
+from prisma_jax.methods.kernel import next_theta
 
 __all__ = ["dynamic", "fixed", "schedule"]
 

@@ -49,6 +49,6 @@ class Pytree:
         vars(node).update(vars(self), **changes)
         return node
 
-    def _set(self, **values: Any) -> None:
+    def store(self, **values: Any) -> None:
         """Store converted fields. Only for ``__post_init__``."""
         vars(self).update(values)

@@ -1,1 +1,1 @@
-"""The problem, the step kernel, the methods, the loop and the derivative rule."""
+"""``solve``, the driver and its loop, the stopping test, derivatives, paths and optimisers."""

@@ -1,6 +1,8 @@
-"""The one loop. Methods and applications bring a step and a check."""
+"""The one loop. A stage brings it a method and a check."""
 
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import lanes, tree
-from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
+from prisma_jax.methods.method import Method
 from prisma_jax.solver.options import Options, default_tol
 from prisma_jax.solver.progress import Bar
 from prisma_jax.solver.status import RUNNING, Status
@@ -56,42 +59,68 @@ class Run(Pytree):
         )
 
 
-def iterate(
-    step: Callable[[Tree], Tree],
-    check: Callable[[Tree], Check],
-    state: Tree,
+class Occasion(Pytree):
+    """Why a check is made, so that it can skip work that nobody will read."""
+
+    steps: Array  # since the first stage began
+    tol: Array
+    last: Array  # whether the stage ends here whatever the check finds
+    recorded: bool = static()  # whether a history takes its figures. That must change no verdict
+
+
+class Stage(NamedTuple):
+    """A method at work on a problem, from ``state``, and how its iterates are judged."""
+
+    method: Method
+    problem: Any
+    state: Tree
+    check: Callable[[Tree, Occasion], Check]
+    every: int  # steps between two checks
+    keep: Callable[[Tree, Check], Tree] = lambda state, found: state  # what outlives the stage
+    budget: ArrayLike | None = None  # it ends STALLED after this many steps of its own
+
+
+def run_stage(
+    stage: Stage,
     options: Options,
     *,
-    every: int,
     valid: ArrayLike = True,
-    stalled: Callable[[Tree], Array] | None = None,
     after: Run | None = None,
+    resumes: ArrayLike = True,
 ) -> Run:
-    """Apply ``step`` until ``check`` ends the solve. Nothing here may carry a derivative.
+    """Take steps until the check ends the stage. Nothing here may carry a derivative.
 
-    The check runs before the first step, after every ``every`` steps, at ``max_steps``, and as
-    soon as the cheap test ``stalled(state)`` holds. A history takes a check after each step, but
-    stops where the solve would without one. ``valid`` is false for traced bad input.
+    The check runs before the first step, every ``stage.every`` steps, and at the end. A history
+    takes a check after each step, but stops where the solve would without one. ``valid`` is false
+    for traced bad input.
 
-    ``after`` is an earlier phase whose checks have the same structure. Lanes that it left
-    STALLED go on from its step count. The others keep its check and status, and ``state``.
+    A later stage goes on with the step count and the history of the run ``after``, in the lanes
+    that it ``resumes``. The run that comes back has ``stage.keep``'s state, and no estimate.
     """
-    check = jax.jit(check)  # so that one trace gives the shapes, then the loop's body
-    valid = jnp.asarray(valid) & (options.tol >= 0) & (options.max_steps >= 0)
-    bar = Bar() if options.progress else None
+    check = jax.jit(stage.check)  # so that one trace gives the shapes, then the loop's body
+    step = functools.partial(stage.method.step, stage.problem)
+    valid = jnp.asarray(valid) & stage.method.is_valid()
+    valid &= (options.tol >= 0) & (options.max_steps >= 0)
+    first = jnp.int32(0) if after is None else after.steps
+    recorded, bar = options.history_size is not None, Bar() if options.progress else None
 
-    def is_stalled(state: Tree) -> Array:
-        return jnp.asarray(False) if stalled is None else stalled(state)
+    def is_stalled(state: Tree, steps: Array) -> Array:
+        spent = False if stage.budget is None else steps - first >= stage.budget
+        return stage.method.stalled(state) | spent
+
+    def occasion(state: Tree, steps: Array) -> Occasion:
+        last = (steps >= options.max_steps) | is_stalled(state, steps)
+        return Occasion(steps, options.tol, last, recorded)
 
     def is_due(state: Tree, steps: Array) -> Array:
-        return (steps % every == 0) | (steps >= options.max_steps) | is_stalled(state)
+        return (steps % stage.every == 0) | occasion(state, steps).last
 
     def advance(run: Run, running: Array, started: Array) -> tuple[Tree, Array]:
         """Step until some lane is due, with no select on the state in between."""
 
         def go_on(carry: tuple[Tree, Array]) -> Array:
             state, taken = carry
-            due = options.history_size is not None or is_due(state, run.steps + taken)
+            due = recorded or is_due(state, run.steps + taken)
             return started & ((taken == 0) | ~lanes.any_lane(running & due))
 
         state, taken = lax.while_loop(
@@ -103,25 +132,66 @@ def iterate(
         run, started = carry
         running = run.status == RUNNING
         state, steps = advance(run, running, started)
-        found = check(state)
-        verdict = _verdict(found, options, steps, valid, is_stalled(state))
+        found = check(state, occasion(state, steps))
+        verdict = _verdict(found, options, steps, valid, is_stalled(state, steps))
         status = jnp.where(~started | is_due(state, steps), verdict, RUNNING)
         if bar is not None:
             bar.report(steps, options.max_steps, found.error, running & (status == RUNNING))
+        found = found._replace(status=jnp.asarray(found.status, jnp.int32))
         new = lanes.per_lane(
             running, Run(state, found, steps, status, None), run._replace(history=None)
         )
         return new._replace(history=_record(run.history, new)), jnp.asarray(True)
 
-    if after is None:
-        run = _blank(state, jax.eval_shape(check, state), options)
-    else:
-        resumed = (after.status == int(Status.STALLED)) & (after.steps < options.max_steps)
-        run = after._replace(state=state, status=jnp.where(resumed, RUNNING, after.status))
+    shapes = jax.eval_shape(check, stage.state, occasion(stage.state, first))
+    run = _blank(stage.state, shapes, options)
+    if after is not None:
+        status = jnp.where(resumes, RUNNING, after.status)
+        run = run._replace(steps=first, status=status, history=after.history)
     run, _ = lax.while_loop(
         lambda carry: lanes.any_lane(carry[0].status == RUNNING), body, (run, jnp.asarray(False))
     )
-    return run._replace(history=_pad(run))
+    kept, found = stage.keep(run.state, run.check), run.check._replace(estimate=None)
+    return run._replace(state=kept, check=found, history=_pad(run))
+
+
+class _Functions(Method):
+    stepper: Any = static()
+    staller: Any = static()
+
+    def step(self, problem: Any, state: Any) -> Any:
+        return self.stepper(state)
+
+    def stalled(self, state: Any) -> Array:
+        return jnp.asarray(False) if self.staller is None else self.staller(state)
+
+
+def iterate(
+    step: Callable[[Tree], Tree],
+    check: Callable[[Tree], Check],
+    state: Tree,
+    options: Options,
+    *,
+    every: int,
+    valid: ArrayLike = True,
+    stalled: Callable[[Tree], Array] | None = None,
+    after: Run | None = None,
+) -> Run:
+    """``run_stage`` for a step that is not yet a ``Method``."""
+    stage = Stage(
+        _Functions(step, stalled),
+        None,
+        state,
+        lambda state, _: check(state),
+        every,
+        lambda state, found: (state, found.estimate),
+    )
+    resumes: Any = True
+    if after is not None:
+        resumes = (after.status == int(Status.STALLED)) & (after.steps < options.max_steps)
+    run = run_stage(stage, options, valid=valid, after=after, resumes=resumes)
+    run = run._replace(state=run.state[0], check=run.check._replace(estimate=run.state[1]))
+    return run if after is None else tree.where(resumes, run, after._replace(state=state))
 
 
 def _verdict(found: Check, options: Options, steps: Array, valid: Array, stalled: Array) -> Array:
@@ -143,7 +213,7 @@ def _verdict(found: Check, options: Options, steps: Array, valid: Array, stalled
 
 
 def _blank(state: Tree, shapes: Check, options: Options) -> Run:
-    found = tree.zeros_like(shapes)
+    found = tree.zeros_like(shapes)._replace(status=jnp.int32(0))
     history = None
     if options.history_size is not None:
         empty = jnp.zeros(options.history_size, found.value.dtype)

@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem, Smooth
-from prisma_jax.solver.state import State
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem, Smooth
+from prisma_jax.methods.state import State
 from prisma_jax.terms.base import Term
 
 

@@ -14,7 +14,7 @@ from prisma_jax.core.pytree import static
 from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
-from prisma_jax.solver.problem import Problem
+from prisma_jax.methods.problem import Problem
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.composed import Composed
 from prisma_jax.terms.custom import Custom
@@ -24,7 +24,7 @@ class _StagedTerm(Term):
     """A term that held Python functions, traced for one shape."""
 
     value: Staged
-    value_at_prox: Staged
+    inside: Staged
     operator: Staged
     slope: Staged
     empty: ArrayLike
@@ -39,14 +39,14 @@ class _StagedTerm(Term):
     def lipschitz(self, x: Tree) -> Array:
         return tree.cast(self.slope(x), x)
 
-    def _value_at_prox(self, p: Tree) -> Array:
-        return tree.cast(self.value_at_prox(p), p)
+    def value_at_prox(self, p: Tree) -> Array:
+        return tree.cast(self.inside(p), p)
 
     @property
-    def _is_indicator(self) -> bool:
+    def is_indicator(self) -> bool:
         return self.indicator
 
-    def _is_empty(self) -> ArrayLike:
+    def is_empty(self) -> ArrayLike:
         return self.empty
 
 
@@ -56,7 +56,7 @@ def prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
 
     def prepare_term(term: Term, x: Tree) -> Term:
         if isinstance(term, Composed):
-            flags.append(term._check())
+            flags.append(term.check_numbers())
             if callable(term.K):
                 K, linear = maps.staged_linear(term.K, x, "K")
                 flags.append(linear)
@@ -64,14 +64,14 @@ def prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
             return term._replace(
                 term=prepare_term(term.term, _image_shape(term._replace(term=None), x))
             )
-        flags.append(term._valid())
+        flags.append(term.is_valid())
         term = jax.tree.map(lambda leaf: _in_precision(leaf, tree.real_dtype(x0)), term)
         nodes = jax.tree.leaves(term, is_leaf=lambda node: isinstance(node, Custom))
         return _stage_term(term, x) if any(isinstance(node, Custom) for node in nodes) else term
 
     f = problem.f
     if f is not None:
-        flags.append(f._valid())
+        flags.append(f.is_valid())
         f = f._replace(fun=_stage_scalar(f.fun, x0, "f"))
     g = tuple(prepare_term(term, x0) for term in problem.g)
     h = None if problem.h is None else prepare_term(problem.h, x0)
@@ -85,7 +85,7 @@ def _in_precision(leaf: Any, dtype: np.dtype) -> Any:
 
 
 def _image_shape(term: Composed, x: Tree) -> Tree:
-    return jax.eval_shape(Composed._image, term, x)
+    return jax.eval_shape(Composed.image, term, x)
 
 
 def _stage_scalar(fun: Callable[[Tree], Any], x: Tree, name: str) -> Staged:
@@ -113,9 +113,9 @@ def _stage_term(term: Term, x: Tree) -> Term:
     name = "a Custom value"
     return _StagedTerm(
         _stage_scalar(term, x, name),
-        _stage_scalar(term._value_at_prox, x, name),
+        _stage_scalar(term.value_at_prox, x, name),
         stage(prox, x, np.zeros((), tree.real_dtype(x))),
         stage(term.lipschitz, x),
-        term._is_empty(),
-        term._is_indicator,
+        term.is_empty(),
+        term.is_indicator,
     )

@@ -5,11 +5,11 @@ from jax import Array
 
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver.curvature import MOST_SETBACKS
+from prisma_jax.methods.curvature import MOST_SETBACKS
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
 from prisma_jax.solver.loop import Check, Run
-from prisma_jax.solver.problem import Problem
 from prisma_jax.solver.residual import relative_residual
-from prisma_jax.solver.state import State
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.composed import Composed
@@ -18,27 +18,27 @@ from prisma_jax.terms.composed import Composed
 def objective(problem: Problem, state: State) -> tuple[Array, Array]:
     """The objective at ``state.x``, and the distance from Kx to the domain of g."""
     x, h = state.x, problem.h
-    value, misses = problem._smooth_value(x), []
+    value, misses = problem.smooth_value(x), []
     for term, image, u, norm in zip(
-        problem._outer, problem._images(x), state.u, state.norms, strict=True
+        problem.outer, problem.images(x), state.u, state.norms, strict=True
     ):
         part, miss = _value_nearby(term, image, u, state.beta * norm)
         value += part
         misses.append(miss)
     if h is not None:
-        value += lanes.when(state.steps == 0, lambda: h(x), h._value_at_prox(x))
+        value += lanes.when(state.steps == 0, lambda: h(x), h.value_at_prox(x))
     return value, tree.cast(tree.norm(misses), value)
 
 
 def _value_nearby(term: Term, image: Tree, u: Tree, beta: Array) -> tuple[Array, Array]:
     """A term's value; if that is infinite, its value at a point nearby, and the distance to it."""
     zero = jnp.zeros_like(beta)
-    if term._is_indicator:
+    if term.is_indicator:
         return zero, tree.norm(tree.sub(image, term.prox(image, beta)))
 
     def at_prox() -> tuple[Array, Array]:
         z = term.prox(tree.add(image, u, beta), beta)
-        return term._value_at_prox(z), tree.norm(tree.sub(image, z))
+        return term.value_at_prox(z), tree.norm(tree.sub(image, z))
 
     value = term(image)
     return lanes.when(value == jnp.inf, at_prox, (value, zero))
@@ -46,7 +46,7 @@ def _value_nearby(term: Term, image: Tree, u: Tree, beta: Array) -> tuple[Array,
 
 def check(problem: Problem, state: State, *, history: bool = False) -> Check:
     """The loop's check. Only a history needs the whole objective: otherwise f stands for it."""
-    smooth = problem._smooth_value(state.x)
+    smooth = problem.smooth_value(state.x)
     value = objective(problem, state)[0] if history else smooth
     unknown = jnp.full_like(value, jnp.inf)
     residual = lanes.when(state.steps > 0, lambda: relative_residual(problem, state), unknown)
@@ -58,9 +58,9 @@ def check(problem: Problem, state: State, *, history: bool = False) -> Check:
     value, residual = tree.where(forgiven, (unknown, unknown), (value, residual))
     failed = (broken & ~forgiven) | (state.setbacks > MOST_SETBACKS)
     status = jnp.where(failed, jnp.int32(int(Status.NONFINITE)), RUNNING)
-    for term in (*problem._outer, problem.h):
+    for term in (*problem.outer, problem.h):
         if term is not None:
-            status = jnp.where(term._is_empty(), int(Status.INFEASIBLE), status)
+            status = jnp.where(term.is_empty(), int(Status.INFEASIBLE), status)
     return Check(None, value, unknown, residual, residual, status)
 
 
@@ -74,12 +74,12 @@ def with_value(run: Run, value: Array) -> Run:
 def polish(problem: Problem, state: State, value: Array) -> tuple[Tree, Array]:
     """Prefer the point on g's side, which has g's exact zeros, if it is feasible and no worse."""
     h, g = problem.h, problem.g
-    if h is None or not h._is_indicator or len(g) != 1:
+    if h is None or not h.is_indicator or len(g) != 1:
         return state.x, value
-    if isinstance(g[0], Composed) or g[0]._is_indicator:
+    if isinstance(g[0], Composed) or g[0].is_indicator:
         return state.x, value
     x = h.prox(g[0].prox(tree.add(state.x, state.u[0], state.beta), state.beta), state.beta)
-    polished = problem._smooth_value(x) + g[0](x)
+    polished = problem.smooth_value(x) + g[0](x)
     rounding = 8 * jnp.finfo(value.dtype).eps * abs(value)
     better = (state.steps > 0) & (polished <= value + rounding)
     return tree.where(better, (x, polished), (state.x, value))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import tree
-from prisma_jax.solver import kernel
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.state import State
+from prisma_jax.methods import kernel
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
 
 
 def _floor_share(like: Array) -> float:
@@ -26,14 +26,14 @@ def _floor_share(like: Array) -> float:
 def relative_residual(problem: Problem, state: State) -> Array:
     """The larger of the relative primal and dual residuals; ``inf`` before the first step."""
     x, roots = state.x, [jnp.sqrt(norm) for norm in state.norms]
-    value, gradient = problem._value_and_gradient(x)
+    value, gradient = problem.value_and_gradient(x)
     length, force = tree.norm(x), tree.norm(tuple(map(tree.scale, roots, state.u)))
     # Any β gives a valid test. ‖x‖/‖u‖ weighs its two halves alike, as a vanishing β_k does not.
     most = state.beta * tree.cast(state.steps + 1, value)
     test_beta = jnp.clip(tree.ratio(length, force), state.beta, most)
     betas = [test_beta * norm for norm in state.norms]
     u = kernel.smooth(problem, state, x, state.u, betas).u
-    pull = problem._pull_back(u, x)
+    pull = problem.pull_back(u, x)
     share, reference = _floor_share(value), jnp.maximum(state.reference, abs(value))
 
     def floor(stiffness: Array, partner: Array) -> Array:
@@ -51,7 +51,7 @@ def relative_residual(problem: Problem, state: State) -> Array:
 
     least = jnp.maximum(share * length, floor(state.beta, force))
     for image, new, old, beta, root in zip(
-        problem._images(x), u, state.u, betas, roots, strict=True
+        problem.images(x), u, state.u, betas, roots, strict=True
     ):
         miss = beta * tree.norm(tree.sub(new, old))  # ‖Kx − z‖
         size = _largest([tree.norm(image), miss, root * least])

@@ -18,9 +18,9 @@ from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
 from prisma_jax.linalg.krylov import Operator
+from prisma_jax.methods.problem import Problem, unwrap
+from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point
-from prisma_jax.solver.problem import Problem, unwrap
-from prisma_jax.solver.state import State
 from prisma_jax.terms.base import Term
 
 
@@ -44,7 +44,7 @@ class _Scaled(NamedTuple):
 def differentiate(problem: Problem, state: State, value: Array, trusted: Array) -> Saddle:
     """Attach the derivatives of the exact solution to ``state`` and its objective ``value``.
 
-    ``problem`` carries the tangents, and is split as the method's ``_arrange`` splits it.
+    ``problem`` carries the tangents, and is split as the method's ``arrange`` splits it.
     """
     state, value = lax.stop_gradient((state, value))
     has_h = problem.h is not None
@@ -82,17 +82,17 @@ def _envelopes(
 
 def _lagrangian(scaled: _Scaled, point: Tree) -> Array:
     """Without −β‖u‖²/2 and −t‖v‖²/2, which hold none of the problem's numbers."""
-    total = scaled.problem._smooth_value(point[0])
+    total = scaled.problem.smooth_value(point[0])
     for term, _, root, w, z in _envelopes(scaled, point):
         away = tree.sub(w, z)
-        total += term._value_at_prox(z) + tree.dot(away, away) / (2 * scaled.step * root**2)
+        total += term.value_at_prox(z) + tree.dot(away, away) / (2 * scaled.step * root**2)
     return total
 
 
 def _gradient(scaled: _Scaled, point: Tree) -> Tree:
     """t times the Lagrangian's gradient, written out so that no prox is differentiated for it."""
     x, shifts = point
-    along_x = tree.scale(scaled.step, scaled.problem._value_and_gradient(x)[1])
+    along_x = tree.scale(scaled.step, scaled.problem.value_and_gradient(x)[1])
     along_shifts = []
     for (_, K, root, w, z), shift in zip(_envelopes(scaled, point), shifts, strict=True):
         away = tree.scale(1 / root, tree.sub(w, z))

@@ -52,13 +52,13 @@ class Solution(Pytree):
     def message(self) -> str:
         """What the status means and what to do about it; for a sweep, a line for each status."""
         found = [Status(code) for code in np.unique(self.status)]
-        return "\n".join(f"{status.name}: {self._advice(status)}" for status in found)
+        return "\n".join(f"{status.name}: {self.advice(status)}" for status in found)
 
-    def _advice(self, status: Status) -> str:
+    def advice(self, status: Status) -> str:
         return status.message
 
     @classmethod
-    def _from_run(cls, run: Run, **fields: Any) -> Self:
+    def from_run(cls, run: Run, **fields: Any) -> Self:
         """The fields that ``run`` holds, overridden and extended by ``fields``."""
         found = run.check
         common: dict[str, Any] = {
@@ -119,7 +119,7 @@ def deliver(solution: AnySolution, throw: bool) -> AnySolution:
 @jax.jit
 def _guarded(solution: AnySolution) -> AnySolution:
     """Raise at run time. Every field depends on the callback, so XLA cannot drop it."""
-    advice = {status: solution._advice(status) for status in Status}
+    advice = {status: solution.advice(status) for status in Status}
 
     def fail(code: int) -> None:
         raise ConvergenceError(f"{Status(code).name}: {advice[Status(code)]}")

@@ -10,15 +10,15 @@ from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
+from prisma_jax.methods.method import Method, as_method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.start import as_variable
 from prisma_jax.solver import report
 from prisma_jax.solver.loop import iterate
-from prisma_jax.solver.method import Method, as_method
 from prisma_jax.solver.options import Options, options, residual_tol
 from prisma_jax.solver.prepare import prepare
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem
 from prisma_jax.solver.solution import Solution
-from prisma_jax.solver.start import as_variable
 from prisma_jax.terms.base import Term
 
 
@@ -42,7 +42,7 @@ def unroll(
     inputs.require(steps >= 0, "steps must not be negative")
     x0 = as_variable(x0)
     method = Prisma() if method is None else as_method(method)
-    problem, valid = prepare(method._arrange(Problem(f=f, g=g, h=h)), x0)
+    problem, valid = prepare(method.arrange(Problem(f=f, g=g, h=h)), x0)
     dtype = tree.real_dtype(x0)
     settings = options(dtype, tol=residual_tol(dtype), max_steps=0)
     return _unroll(problem, method, x0, settings, valid, steps)
@@ -58,9 +58,9 @@ def _unroll(
 
     fixed, last = lax.stop_gradient((problem, state))
     check = functools.partial(report.check, fixed)
-    run = iterate(lambda s: s, check, last, settings, every=1, valid=valid & method._valid())
+    run = iterate(lambda s: s, check, last, settings, every=1, valid=valid & method.is_valid())
     value, violation = report.objective(problem, state)
-    return Solution._from_run(
+    return Solution.from_run(
         report.with_value(run, value),
         x=state.x,
         violation=lax.stop_gradient(violation),

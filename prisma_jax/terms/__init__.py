@@ -1,8 +1,8 @@
 """Convex functions with a value and a proximal operator. Their numbers are pytree leaves."""
 
 from prisma_jax.terms.affine import Affine
-from prisma_jax.terms.base import Term
-from prisma_jax.terms.calculus import Conjugate, PlusLinear, PlusQuadratic, Scaled, Shifted
+from prisma_jax.terms.base import Scaled, Term
+from prisma_jax.terms.calculus import Conjugate, PlusLinear, PlusQuadratic, Shifted
 from prisma_jax.terms.composed import Composed
 from prisma_jax.terms.custom import Custom
 from prisma_jax.terms.entrywise import (

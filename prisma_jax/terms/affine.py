@@ -28,9 +28,9 @@ class Affine(Set):
 
     def __post_init__(self) -> None:
         A, b = affine_set.read_system(self.A, self.b)
-        self._set(A=A, b=b)
-        self._check()
-        self._set(_factors=affine_set.factorise(A))
+        self.store(A=A, b=b)
+        self.check_numbers()
+        self.store(_factors=affine_set.factorise(A))
 
     def __call__(self, x: Tree) -> Array:
         (array, A, b, _), _ = self._read(x)
@@ -40,20 +40,20 @@ class Affine(Set):
         system, restore = self._read(x)
         return restore(affine_set.project_from_afar(*system))
 
-    def _cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
+    def cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
         system, restore = self._read(x)
         return restore(affine_set.project(*system)), cache
 
-    def _conjugate(self, y: Tree) -> tuple[Array, Array]:
+    def conjugate(self, y: Tree) -> tuple[Array, Array]:
         (y, A, b, factors), _ = self._read(y)
         nearest = affine_set.project(jnp.zeros_like(y), A, b, factors)
         free = affine_set.project(y, A, jnp.zeros_like(b), factors)
         return tree.dot(nearest, y), tree.norm(free) <= slack(y) * tree.norm(y)
 
-    def _check(self) -> ArrayLike:
+    def check_numbers(self) -> ArrayLike:
         return inputs.require_finite(self.A, "A") & inputs.require_finite(self.b, "b")
 
-    def _is_empty(self) -> ArrayLike:
+    def is_empty(self) -> ArrayLike:
         return ~affine_set.is_consistent(self.A, self.b, self._factors)
 
     def _read(self, x: Tree) -> tuple[tuple[Any, ...], Callable[[Array], Tree]]:

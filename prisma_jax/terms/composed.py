@@ -38,36 +38,36 @@ class Composed(Term):
             K = K.to_bcoo() if isinstance(K, BCSR) else K
         else:
             K = as_pytree(K) if callable(K) else inputs.as_matrix(K, "K", complex_ok=True)
-        self._set(K=K)
-        self._check()
+        self.store(K=K)
+        self.check_numbers()
 
     def __call__(self, x: Tree) -> Array:
-        return self.term(self._image(x))
+        return self.term(self.image(x))
 
     def prox(self, x: Tree, step: ArrayLike) -> Tree:
         raise TypeError("Composed has no prox, so it belongs in g: not in h or in another term")
 
     def lipschitz(self, x: Tree) -> Array:
-        return self.term.lipschitz(self._image(x)) * jnp.sqrt(maps.squared_norm(self._image, x))
+        return self.term.lipschitz(self.image(x)) * jnp.sqrt(maps.squared_norm(self.image, x))
 
     @property
-    def _is_indicator(self) -> bool:
-        return self.term._is_indicator
+    def is_indicator(self) -> bool:
+        return self.term.is_indicator
 
-    def _check(self) -> ArrayLike:
+    def check_numbers(self) -> ArrayLike:
         if callable(self.K):
             return True
         return inputs.require_finite(self.K.data if isinstance(self.K, BCOO) else self.K, "K")
 
-    def _image(self, x: Tree) -> Tree:
+    def image(self, x: Tree) -> Tree:
         return self.K(x) if callable(self.K) else _multiply(self.K, x)
 
-    def _unwrapped(self) -> tuple[Term, Callable[[Tree], Tree]]:
+    def unwrapped(self) -> tuple[Term, Callable[[Tree], Tree]]:
         """The innermost term, and the product of the maps around it."""
         if not isinstance(self.term, Composed):
-            return self.term, self._image
-        term, outer = self.term._unwrapped()
-        return term, lambda x: outer(self._image(x))
+            return self.term, self.image
+        term, outer = self.term.unwrapped()
+        return term, lambda x: outer(self.image(x))
 
 
 @tree.precise

@@ -38,7 +38,7 @@ class Custom(Term):
                 raise TypeError(f"{name} must be a function, not {type(fun).__name__}")
         if not lipschitz >= 0:
             raise ValueError(f"lipschitz must be non-negative, not {lipschitz}")
-        self._set(value_fn=value, prox_fn=prox, is_set=bool(is_set), slope=float(lipschitz))
+        self.store(value_fn=value, prox_fn=prox, is_set=bool(is_set), slope=float(lipschitz))
 
     def __call__(self, x: Tree) -> Array:
         x = as_variable(x)
@@ -52,5 +52,5 @@ class Custom(Term):
         return tree.cast(self.slope, as_variable(x))
 
     @property
-    def _is_indicator(self) -> bool:
+    def is_indicator(self) -> bool:
         return self.is_set

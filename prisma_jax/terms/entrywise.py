@@ -9,7 +9,8 @@ from prisma_jax.core import inputs
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.prox import entrywise
 from prisma_jax.prox.arguments import modulus
-from prisma_jax.terms.kinds import Dual, Entrywise, location, parameter
+from prisma_jax.terms.kinds import Dual, Entrywise
+from prisma_jax.terms.parameters import location, parameter
 from prisma_jax.terms.variables import at_most, difference, stray
 
 
@@ -32,10 +33,10 @@ def _slope_limit(curvature: Array, otherwise: Array | float = 0.0) -> Array:
 class Zero(Entrywise):
     """The zero function, whose prox is the identity."""
 
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     @property
-    def _is_indicator(self) -> bool:
+    def is_indicator(self) -> bool:
         return True
 
     def _value(self, x: Array) -> Array:

@@ -15,8 +15,10 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.prox import entrywise, ordered
 from prisma_jax.prox.arguments import modulus, slack, spread
 from prisma_jax.prox.norms import shrinkage
-from prisma_jax.terms.kinds import Dual, Entrywise, Whole, parameter, read_step
-from prisma_jax.terms.variables import as_variable, at_most, from_rows, matched, to_rows
+from prisma_jax.terms.base import Term
+from prisma_jax.terms.kinds import Dual, Entrywise, Whole
+from prisma_jax.terms.parameters import parameter, read_step
+from prisma_jax.terms.variables import as_variable, at_most, flatten, from_rows, matched, to_rows
 
 
 def _square(x: Array) -> Array:
@@ -81,11 +83,11 @@ class GroupLasso(Whole):
     groups: Any = static()
     weight: Any = parameter(1.0, entrywise=True)
     l1: Tree = parameter(0.0, entrywise=True, kw_only=True)
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         groups = self.groups if isinstance(self.groups, _Groups) else _Groups(self.groups)
-        self._set(groups=groups, weight=inputs.as_inexact(self.weight, "weight"))
+        self.store(groups=groups, weight=inputs.as_inexact(self.weight, "weight"))
         if self.weight.shape not in ((), (groups.count,)):
             raise ValueError(f"weight has shape {self.weight.shape}, for {groups.count} groups")
         super().__post_init__()
@@ -103,8 +105,19 @@ class GroupLasso(Whole):
 
     def _prox(self, x: Array, step: Array) -> Array:
         x = entrywise.l1(x, step * self.l1)
-        factors = shrinkage(self._sizes(x), step * self.weight)
-        return factors[self.groups.for_size(len(x))].astype(x.dtype) * x
+        labels = self.groups.for_size(len(x))
+        return shrinkage(self._sizes(x)[labels], step * self.weight[labels]).astype(x.dtype) * x
+
+    def tied(self, steps: Tree) -> Tree:
+        flat, restore = flatten(steps)
+        labels, count = self.groups.for_size(len(flat)), self.groups.count
+        members = np.bincount(labels, minlength=count + 1)[labels].astype(flat.dtype)
+        means = jnp.exp(jax.ops.segment_sum(jnp.log(flat), labels, count + 1)[labels] / members)
+        return restore(jnp.where(labels < count, means, flat))
+
+    def metric_prox(self, x: Tree, steps: Tree) -> Tree:
+        term, array, restore = self._read(x)
+        return restore(term._prox(array, flatten(steps)[0]))
 
     def _lipschitz(self, x: Array) -> ArrayLike:
         return tree.norm(self.weight + self._sizes(self.l1))
@@ -119,7 +132,7 @@ class L21(Entrywise):
 
     weight: Any = parameter(1.0)
     axis: int = static(default=-1, kw_only=True)
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _sizes(self, x: Array) -> Array:
         return tree.sqrt(jnp.sum(_square(x), self.axis, keepdims=True))
@@ -129,6 +142,13 @@ class L21(Entrywise):
 
     def _prox(self, x: Array, step: Array) -> Array:
         return shrinkage(self._sizes(x), step * self.weight).astype(x.dtype) * x
+
+    def tied(self, steps: Tree) -> Tree:
+        def along(leaf: Array) -> Array:
+            mean = jnp.mean(jnp.log(leaf), self.axis, keepdims=True)
+            return jnp.broadcast_to(jnp.exp(mean), leaf.shape)
+
+        return jax.tree.map(along, steps)
 
     def _lipschitz(self, x: Array) -> Array:
         return jnp.full_like(self._sizes(x), self.weight)
@@ -144,14 +164,16 @@ class TotalVariation(Entrywise):
     l1: Any = parameter(0.0, kw_only=True)
     axis: int = static(default=-1, kw_only=True)
     _complex_ok: ClassVar[bool] = False
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         jumps = jnp.diff(x, axis=self.axis)
         return self.weight * jnp.sum(modulus(jumps)) + self.l1 * jnp.sum(modulus(x))
 
     def _prox(self, x: Array, step: Array) -> Array:
-        return self._from_guess(x, step, self._new_cache(x))[0]
+        return self._from_guess(x, step, self.new_cache(x))[0]
+
+    tied, metric_prox = Term.tied, Term.metric_prox  # neighbours are coupled
 
     def _from_guess(self, x: Array, step: Array, guess: Array) -> tuple[Array, Array]:
         each_row = jax.vmap(ordered.total_variation_near, (0, None, 0))
@@ -174,10 +196,10 @@ class TotalVariation(Entrywise):
         bound = jnp.full_like(low, self.weight).at[-1].set(0) + room
         return 0.0, (low <= bound) & (high >= -bound)
 
-    def _new_cache(self, x: Tree) -> Tree:
+    def new_cache(self, x: Tree) -> Tree:
         return jax.tree.map(lambda leaf: jnp.zeros(to_rows(leaf, self.axis).shape, jnp.int8), x)
 
-    def _cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
+    def cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
         x = as_variable(x, complex_ok=False)
         term, step = self._replace(**self._fitted(x)), read_step(step, x)
         pairs = jax.tree.map(lambda leaf, guess: term._from_guess(leaf, step, guess), x, cache)

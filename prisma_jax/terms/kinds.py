@@ -4,86 +4,22 @@ A subclass defines ``_value(x)``, ``_prox(x, step)``, ``_dual(y)`` and perhaps `
 They run on a copy of the term whose parameters have been fitted to the array ``x``.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree, precise
-from prisma_jax.prox.arguments import as_matrix, scalar
-from prisma_jax.terms.base import Term
-from prisma_jax.terms.variables import as_parameter, as_variable, each, flatten, matched
+from prisma_jax.prox.arguments import as_matrix
+from prisma_jax.terms.base import Parametrised, Term
+from prisma_jax.terms.parameters import read_step
+from prisma_jax.terms.variables import as_variable, flatten
 
-Check = Callable[[Any, str], Any]
-Dual = tuple[ArrayLike, ArrayLike]  # as from ``Term._conjugate``, but each may be entry by entry
-
-
-def parameter(
-    default: Any = dataclasses.MISSING,
-    check: Check = inputs.require_nonnegative,
-    *,
-    entrywise: bool = False,
-    complex_ok: bool = False,
-    kw_only: bool = False,
-) -> Any:
-    """Declare a number of a term: a scalar or, if ``entrywise``, one for each entry of x."""
-    rules = {"check": check, "entrywise": entrywise, "complex_ok": complex_ok}
-    return dataclasses.field(default=default, kw_only=kw_only, metadata=rules)
-
-
-def location(default: Any = 0.0, *, kw_only: bool = False) -> Any:
-    """Declare a parameter that is a point in the space of x."""
-    check = inputs.require_finite
-    return parameter(default, check, entrywise=True, complex_ok=True, kw_only=kw_only)
-
-
-def read_step(step: ArrayLike, x: Tree) -> Array:
-    """The step of a prox as a scalar in the precision of ``x``."""
-    value = inputs.as_inexact(step, "step")
-    if not inputs.is_traced(value):
-        inputs.require(~(value < 0), "step must be non-negative")
-    return scalar(value, x, "step")
-
-
-class Parametrised(Term):
-    """A term whose ``parameter`` fields are converted and checked when it is built."""
-
-    _complex_ok: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        for name, rules in self._parameters().items():
-            given = getattr(self, name)
-            if rules["entrywise"]:
-                value = as_parameter(given, name, complex_ok=rules["complex_ok"])
-            elif (value := inputs.as_inexact(given, name)).ndim != 0:
-                raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
-            self._set(**{name: value})
-        self._check()
-
-    def _parameters(self) -> dict[str, Any]:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        return {field.name: field.metadata for field in fields if "check" in field.metadata}
-
-    def _check(self) -> Any:
-        valid = True
-        for name, rules in self._parameters().items():
-            valid = valid & each(rules["check"], getattr(self, name), name)
-        return valid
-
-    def _fitted(self, x: Tree) -> dict[str, Tree]:
-        """The parameters in the precision of ``x``; the entrywise ones in its shape too."""
-        fitted = {}
-        for name, rules in self._parameters().items():
-            value = (matched if rules["entrywise"] else scalar)(getattr(self, name), x, name)
-            if rules["complex_ok"]:
-                value = jax.tree.map(lambda part, leaf: part.astype(leaf.dtype), value, x)
-            fitted[name] = value
-        return fitted
+Dual = tuple[ArrayLike, ArrayLike]  # as from ``Term.conjugate``, but each may be entry by entry
 
 
 class Whole(Parametrised):
@@ -104,7 +40,7 @@ class Whole(Parametrised):
         return tree.cast(term._lipschitz(array), array)
 
     @precise
-    def _conjugate(self, y: Tree) -> tuple[Array, Array]:
+    def conjugate(self, y: Tree) -> tuple[Array, Array]:
         term, array, _ = self._read(y)
         value, inside = term._dual(array)
         return tree.cast(value, array), jnp.all(jnp.asarray(inside))
@@ -151,10 +87,17 @@ class Entrywise(Parametrised):
     def prox(self, x: Tree, step: ArrayLike) -> Tree:
         return self._map(lambda term, leaf: term._prox(leaf, read_step(step, leaf)), x)
 
+    def tied(self, steps: Tree) -> Tree:
+        return steps
+
+    def metric_prox(self, x: Tree, steps: Tree) -> Tree:
+        each_step = iter(jax.tree.leaves(steps))
+        return self._map(lambda term, leaf: term._prox(leaf, next(each_step)), x)
+
     def lipschitz(self, x: Tree) -> Array:
         return tree.norm(self._map(lambda term, leaf: term._lipschitz(leaf), x))
 
-    def _conjugate(self, y: Tree) -> tuple[Array, Array]:
+    def conjugate(self, y: Tree) -> tuple[Array, Array]:
         def on_leaf(term: Self, leaf: Array) -> Array:
             value, inside = term._dual(leaf)
             outside = ~jnp.all(jnp.asarray(inside))
@@ -189,5 +132,5 @@ class Set(Term):
     """Marks a term as the indicator of a set."""
 
     @property
-    def _is_indicator(self) -> bool:
+    def is_indicator(self) -> bool:
         return True

@@ -10,7 +10,8 @@ from prisma_jax.core import inputs
 from prisma_jax.core.tree import Tree, dot, norm
 from prisma_jax.prox import levels, norms, ordered
 from prisma_jax.prox.arguments import modulus
-from prisma_jax.terms.kinds import Dual, Whole, location, parameter
+from prisma_jax.terms.kinds import Dual, Whole
+from prisma_jax.terms.parameters import location, parameter
 from prisma_jax.terms.variables import at_most, difference, flatten, in_simplex
 
 
@@ -61,7 +62,7 @@ class Max(Whole):
 
     weight: Any = parameter(1.0)
     _complex_ok: ClassVar[bool] = False
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return self.weight * levels.largest(x)
@@ -82,7 +83,7 @@ class SumLargest(Whole):
     k: Any = parameter(check=inputs.require_positive)
     weight: Any = parameter(1.0)
     _complex_ok: ClassVar[bool] = False
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _shares(self, x: Array) -> Array:
         left = self.k - jnp.arange(len(x), dtype=x.dtype)
@@ -105,16 +106,16 @@ class SortedL1(Whole):
     """Σ weightsᵢ·|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … and the weights do not increase (SLOPE, OWL)."""
 
     weights: Any = parameter(entrywise=True)
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(weights=inputs.as_inexact(self.weights, "weights"))
+        self.store(weights=inputs.as_inexact(self.weights, "weights"))
         super().__post_init__()
 
-    def _check(self) -> ArrayLike:
+    def check_numbers(self) -> ArrayLike:
         weights = self.weights.ravel()
         ordered = inputs.require(weights[1:] <= weights[:-1], "weights must not increase")
-        return super()._check() & ordered
+        return super().check_numbers() & ordered
 
     def _fitted(self, x: Tree) -> dict[str, Tree]:
         return super()._fitted(flatten(x)[0])  # the weights go by rank, whatever the shape of x

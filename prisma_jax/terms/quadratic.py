@@ -18,7 +18,8 @@ from prisma_jax.linalg.spectral import noise_level
 from prisma_jax.linalg.spectral_rules import adjoint, hermitian
 from prisma_jax.prox.affine_set import read_system
 from prisma_jax.prox.arguments import cast, slack
-from prisma_jax.terms.kinds import Dual, Whole, parameter
+from prisma_jax.terms.kinds import Dual, Whole
+from prisma_jax.terms.parameters import parameter
 
 
 @jax.jit
@@ -99,13 +100,13 @@ class Quadratic(_Factorised):
         if Q.shape[0] != Q.shape[1]:
             raise ValueError(f"Q must be square, but has shape {Q.shape}")
         inputs.require_finite(Q, "Q")
-        self._set(Q=Q, _spectrum=_by_eigh(Q))
+        self.store(Q=Q, _spectrum=_by_eigh(Q))
         super().__post_init__()
 
-    def _check(self) -> ArrayLike:
+    def check_numbers(self) -> ArrayLike:
         values = self._spectrum[1]
         convex = values[0] >= -slack(values) * values[-1]
-        return super()._check() & inputs.require(convex, "Q must be positive semidefinite")
+        return super().check_numbers() & inputs.require(convex, "Q must be positive semidefinite")
 
     def _hessian(self, x: Array) -> Array:
         return hermitian(self._fit(self.Q, x)) @ x
@@ -128,13 +129,13 @@ class LeastSquares(_Factorised):
         A, b = read_system(self.A, self.b)
         if b.ndim != 1:
             raise ValueError(f"b must be a vector, but has shape {b.shape}")
-        self._set(A=A, b=b)
+        self.store(A=A, b=b)
         super().__post_init__()
-        self._set(_spectrum=_by_svd(A))
+        self.store(_spectrum=_by_svd(A))
 
-    def _check(self) -> ArrayLike:
+    def check_numbers(self) -> ArrayLike:
         finite = inputs.require_finite(self.A, "A") & inputs.require_finite(self.b, "b")
-        return super()._check() & finite
+        return super().check_numbers() & finite
 
     def _back(self, residual: Array, like: Array) -> Array:
         return (residual.conj() @ self._fit(self.A, like)).conj()

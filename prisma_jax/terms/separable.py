@@ -11,8 +11,7 @@ from jax.typing import ArrayLike
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
 from prisma_jax.prox.arguments import as_array
-from prisma_jax.terms.base import Term
-from prisma_jax.terms.calculus import require_term
+from prisma_jax.terms.base import Term, require_term
 from prisma_jax.terms.entrywise import Zero
 from prisma_jax.terms.variables import as_variable, from_rows, to_rows
 
@@ -33,23 +32,23 @@ class _Separable(Term):
     def __call__(self, x: Tree) -> Array:
         return jnp.sum(self._gather(lambda term, part: term(part), x))
 
-    def _value_at_prox(self, p: Tree) -> Array:
-        return jnp.sum(self._gather(lambda term, part: term._value_at_prox(part), p))
+    def value_at_prox(self, p: Tree) -> Array:
+        return jnp.sum(self._gather(lambda term, part: term.value_at_prox(part), p))
 
     def lipschitz(self, x: Tree) -> Array:
         return jnp.linalg.norm(self._gather(lambda term, part: term.lipschitz(part), x))
 
-    def _conjugate(self, y: Tree) -> tuple[Array, Array]:
-        values, inside = self._gather(lambda term, part: term._conjugate(part), y)
+    def conjugate(self, y: Tree) -> tuple[Array, Array]:
+        values, inside = self._gather(lambda term, part: term.conjugate(part), y)
         return jnp.sum(values), jnp.all(inside)
 
     @property
-    def _is_indicator(self) -> bool:
-        return all(term._is_indicator for term in self._inner())
+    def is_indicator(self) -> bool:
+        return all(term.is_indicator for term in self._inner())
 
     @property
-    def _homogeneous(self) -> bool:  # type: ignore[override]
-        return all(term._homogeneous for term in self._inner())
+    def is_homogeneous(self) -> bool:  # type: ignore[override]
+        return all(term.is_homogeneous for term in self._inner())
 
 
 class PerLeaf(_Separable):
@@ -59,7 +58,7 @@ class PerLeaf(_Separable):
 
     def __post_init__(self) -> None:
         terms = jax.tree.map(lambda t: Zero() if t is None else t, self.terms, is_leaf=_is_term)
-        self._set(terms=terms)
+        self.store(terms=terms)
         if not self._inner():
             raise ValueError("terms is empty")
         for term in self._inner():
@@ -85,12 +84,20 @@ class PerLeaf(_Separable):
         pairs, join = self._split(x)
         return join(term.prox(part, step) for term, part in pairs)
 
-    def _new_cache(self, x: Tree) -> Tree:
-        return [term._new_cache(part) for term, part in self._split(x)[0]]
+    def tied(self, steps: Tree) -> Tree:
+        pairs, join = self._split(steps)
+        return join(term.tied(part) for term, part in pairs)
 
-    def _cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
+    def metric_prox(self, x: Tree, steps: Tree) -> Tree:
+        (pairs, join), parts = self._split(x), self._split(steps)[0]
+        return join(t.metric_prox(v, s) for (t, v), (_, s) in zip(pairs, parts, strict=True))
+
+    def new_cache(self, x: Tree) -> Tree:
+        return [term.new_cache(part) for term, part in self._split(x)[0]]
+
+    def cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
         pairs, join = self._split(x)
-        results = [t._cached_prox(v, step, c) for (t, v), c in zip(pairs, cache, strict=True)]
+        results = [t.cached_prox(v, step, c) for (t, v), c in zip(pairs, cache, strict=True)]
         return join(p for p, _ in results), [new for _, new in results]
 
 
@@ -112,3 +119,10 @@ class AlongAxis(_Separable):
     def prox(self, x: Tree, step: ArrayLike) -> Tree:
         x = as_array(x, "x")
         return from_rows(self._gather(lambda term, row: term.prox(row, step), x), x, self.axis)
+
+    def tied(self, steps: Tree) -> Tree:
+        return from_rows(self._gather(lambda term, row: term.tied(row), steps), steps, self.axis)
+
+    def metric_prox(self, x: Tree, steps: Tree) -> Tree:
+        rows = jax.vmap(self.term.metric_prox)(to_rows(x, self.axis), to_rows(steps, self.axis))
+        return from_rows(rows, x, self.axis)

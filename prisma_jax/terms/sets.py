@@ -15,7 +15,8 @@ from prisma_jax.core.tree import Tree, dot, norm, ratio
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.prox import entrywise, levels, norms, ordered, sets
 from prisma_jax.prox.arguments import direction, modulus, slack
-from prisma_jax.terms.kinds import Dual, Entrywise, Set, Whole, location, parameter
+from prisma_jax.terms.kinds import Dual, Entrywise, Set, Whole
+from prisma_jax.terms.parameters import location, parameter
 from prisma_jax.terms.variables import at_most, each, in_simplex, indicator, stray
 
 
@@ -59,8 +60,8 @@ class Box(Entrywise, Set):
     upper: Tree = parameter(np.inf, _require_upper, entrywise=True)
     _complex_ok: ClassVar[bool] = False
 
-    def _check(self) -> ArrayLike:
-        return super()._check() & _require_ordered(self.lower, self.upper)
+    def check_numbers(self) -> ArrayLike:
+        return super().check_numbers() & _require_ordered(self.lower, self.upper)
 
     def _value(self, x: Array) -> Array:
         return indicator(_in_box(x, self.lower, self.upper), x)
@@ -78,7 +79,7 @@ class NonNegative(Entrywise, Set):
     """x ≥ 0."""
 
     _complex_ok: ClassVar[bool] = False
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return indicator(x >= -stray(x), x)
@@ -163,8 +164,8 @@ class Hyperplane(Whole, Set):
     normal: Tree = location(1.0)
     offset: Any = parameter(0.0, inputs.require_finite)
 
-    def _check(self) -> ArrayLike:
-        return super()._check() & _require_nonzero(self.normal)
+    def check_numbers(self) -> ArrayLike:
+        return super().check_numbers() & _require_nonzero(self.normal)
 
     def _value(self, x: Array) -> Array:
         return indicator(_on_plane(x, self.normal, self.offset), x)
@@ -201,9 +202,9 @@ class BoxSection(Whole, Set):
     offset: Any = parameter(1.0, inputs.require_finite, kw_only=True)
     _complex_ok: ClassVar[bool] = False
 
-    def _check(self) -> ArrayLike:
+    def check_numbers(self) -> ArrayLike:
         ordered = _require_ordered(self.lower, self.upper)
-        return super()._check() & ordered & _require_nonzero(self.normal)
+        return super().check_numbers() & ordered & _require_nonzero(self.normal)
 
     def _value(self, x: Array) -> Array:
         inside = jnp.all(_in_box(x, self.lower, self.upper))
@@ -244,7 +245,7 @@ class SecondOrderCone(Whole, Set):
     """‖x[1:]‖₂ ≤ x[0]."""
 
     _complex_ok: ClassVar[bool] = False
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return indicator(at_most(norm(x[1:]), x[0]), x)
@@ -260,7 +261,7 @@ class Monotone(Whole, Set):
     """x₁ ≤ x₂ ≤ …"""
 
     _complex_ok: ClassVar[bool] = False
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return indicator(jnp.all(x >= lax.cummax(lax.stop_gradient(x)) - stray(x)), x)

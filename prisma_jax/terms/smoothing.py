@@ -13,8 +13,8 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import Push, valued
 from prisma_jax.prox.arguments import slack
 from prisma_jax.prox.norms import shrinkage
-from prisma_jax.terms.calculus import Prox, Wrapper
-from prisma_jax.terms.kinds import parameter
+from prisma_jax.terms.base import Prox, Term, Wrapper
+from prisma_jax.terms.parameters import parameter
 from prisma_jax.terms.variables import at_most
 
 
@@ -39,15 +39,15 @@ class MoreauEnvelope(Wrapper):
 
     beta: Any = parameter(1.0, inputs.require_positive)
 
-    def _value_and_gradient(self, x: Tree) -> tuple[Array, Tree]:
+    def value_and_gradient(self, x: Tree) -> tuple[Array, Tree]:
         p = self.term.prox(x, self.beta)
         move = tree.sub(x, p)
-        value = self.term._value_at_prox(p) + tree.dot(move, move) / (2 * self.beta)
+        value = self.term.value_at_prox(p) + tree.dot(move, move) / (2 * self.beta)
         return value, tree.scale(1 / self.beta, move)
 
     def __call__(self, x: Tree) -> Array:
         me, x = self._read(x)
-        return _envelope(stage(me._value_and_gradient, x), x)
+        return _envelope(stage(me.value_and_gradient, x), x)
 
     def grad(self, x: Tree) -> Tree:
         """The gradient (x − prox(x, beta)) / beta."""
@@ -61,9 +61,9 @@ class MoreauEnvelope(Wrapper):
     def lipschitz(self, x: Tree) -> Array:
         return self.term.lipschitz(x)
 
-    def _conjugate(self, y: Tree) -> tuple[Array, Array]:
+    def conjugate(self, y: Tree) -> tuple[Array, Array]:
         me, y = self._read(y)
-        value, inside = self.term._conjugate(y)
+        value, inside = self.term.conjugate(y)
         return value + me.beta * tree.dot(y, y) / 2, inside
 
 
@@ -74,8 +74,10 @@ class Distance(Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.term._is_indicator:
+        if not self.term.is_indicator:
             raise TypeError(f"term must be a set, which {type(self.term).__name__} is not")
+
+    tied, metric_prox = Term.tied, Term.metric_prox  # the distance couples all entries
 
     def __call__(self, x: Tree) -> Array:
         me, x = self._read(x)
@@ -91,11 +93,11 @@ class Distance(Wrapper):
     def lipschitz(self, x: Tree) -> Array:
         return self._read(x)[0].weight
 
-    def _conjugate(self, y: Tree) -> tuple[Array, Array]:
+    def conjugate(self, y: Tree) -> tuple[Array, Array]:
         me, y = self._read(y)
-        value, inside = self.term._conjugate(y)
+        value, inside = self.term.conjugate(y)
         return value, inside & at_most(tree.norm(y), me.weight)
 
     @property
-    def _homogeneous(self) -> bool:  # type: ignore[override]
-        return self.term._homogeneous
+    def is_homogeneous(self) -> bool:  # type: ignore[override]
+        return self.term.is_homogeneous

@@ -15,7 +15,8 @@ from prisma_jax.linalg.spectral_routines import eigenvalues
 from prisma_jax.linalg.spectral_rules import adjoint
 from prisma_jax.prox import levels, partial, spectral
 from prisma_jax.prox.arguments import slack
-from prisma_jax.terms.kinds import Dual, OfMatrix, Set, parameter, read_step
+from prisma_jax.terms.kinds import Dual, OfMatrix, Set
+from prisma_jax.terms.parameters import parameter, read_step
 from prisma_jax.terms.variables import at_most, in_simplex, indicator
 
 
@@ -51,10 +52,10 @@ class Nuclear(OfMatrix):
 
     weight: Any = parameter(1.0)
     rank: int | None = static(default=None, kw_only=True)
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(rank=_read_rank(self.rank))
+        self.store(rank=_read_rank(self.rank))
         super().__post_init__()
 
     def _value(self, x: Array) -> Array:
@@ -69,11 +70,11 @@ class Nuclear(OfMatrix):
     def _dual(self, y: Array) -> Dual:
         return 0.0, at_most(spectral_norm(y), self.weight)
 
-    def _new_cache(self, x: Tree) -> Tree:
+    def new_cache(self, x: Tree) -> Tree:
         _, x, _ = self._read(x)
         return self.rank and new_subspace(min(x.shape), self.rank, x)
 
-    def _cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
+    def cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
         if cache is None:
             return self.prox(x, step), None
         term, x, _ = self._read(x)
@@ -84,7 +85,7 @@ class SpectralNorm(OfMatrix):
     """weight·(the largest singular value)."""
 
     weight: Any = parameter(1.0)
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return self.weight * spectral_norm(x)
@@ -134,7 +135,7 @@ class MaxDiag(OfMatrix):
 
     weight: Any = parameter(1.0)
     _square: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return self.weight * levels.largest(jnp.real(jnp.diagonal(x)))
@@ -160,10 +161,10 @@ class PSD(OfMatrix, Set):
 
     rank: int | None = static(default=None, kw_only=True)
     _square: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        self._set(rank=_read_rank(self.rank))
+        self.store(rank=_read_rank(self.rank))
 
     def _value(self, x: Array) -> Array:
         return indicator(_is_hermitian(x) & _is_semidefinite(x), x)
@@ -174,11 +175,11 @@ class PSD(OfMatrix, Set):
     def _dual(self, y: Array) -> Dual:
         return 0.0, eigenvalues(y)[-1] <= slack(y) * jnp.linalg.norm(lax.stop_gradient(y))
 
-    def _new_cache(self, x: Tree) -> Tree:
+    def new_cache(self, x: Tree) -> Tree:
         _, x, _ = self._read(x)
         return self.rank and new_subspace(len(x), self.rank, x)
 
-    def _cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
+    def cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
         return (self.prox(x, step), None) if cache is None else partial.psd(x, cache)
 
 
@@ -203,7 +204,7 @@ class MaxEigenvalue(OfMatrix):
 
     weight: Any = parameter(1.0)
     _square: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
+    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return self.weight * largest_eigenvalue(x) + indicator(_is_hermitian(x), x)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prisma_jax.core import inputs
+from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.prox.arguments import CANCELLATION_ROUNDINGS, as_array, slack, spread
@@ -125,3 +125,8 @@ def to_rows(x: Array, axis: int) -> Array:
 def from_rows(rows: Array, like: Array, axis: int) -> Array:
     """The inverse of ``to_rows``."""
     return jnp.moveaxis(rows.reshape(jnp.moveaxis(like, axis, -1).shape), -1, axis)
+
+
+def vanishing(x: Tree) -> float:
+    """Stands in for zero in a denominator; the squares of what it divides stay within range."""
+    return float(jnp.finfo(tree.real_dtype(x)).tiny) ** 0.25

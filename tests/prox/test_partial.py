@@ -9,7 +9,7 @@ import prisma_jax as pj
 
 N, RANK = 64, 3
 TERMS = {"psd": pj.terms.PSD(rank=RANK), "nuclear": pj.terms.Nuclear(rank=RANK)}
-step = jax.jit(lambda term, x, cache: term._cached_prox(x, 1.0, cache))
+step = jax.jit(lambda term, x, cache: term.cached_prox(x, 1.0, cache))
 each_term = pytest.mark.parametrize("name", TERMS)
 
 
@@ -29,7 +29,7 @@ def problem(name, excess, turn=0.0, dtype=float):
 
 def warmed(name, dtype=float):
     x = problem(name, [5, 2], dtype=dtype)[0]
-    return step(TERMS[name], x, TERMS[name]._new_cache(x))[1]
+    return step(TERMS[name], x, TERMS[name].new_cache(x))[1]
 
 
 @each_term

@@ -44,8 +44,8 @@ def test_a_term_for_each_leaf():
     term = T.PerLeaf({"w": T.L1(2.0), "b": None})
     chex.assert_trees_all_close(term.prox(TREE, 1), {"w": np.array([[1.0, 0], [0, 2]]), "b": -2.0})
     assert (term(TREE), term.lipschitz(TREE)) == (16, 4)
-    assert not term._is_indicator
-    assert T.PerLeaf({"w": T.Box(0, 1), "b": None})._is_indicator
+    assert not term.is_indicator
+    assert T.PerLeaf({"w": T.Box(0, 1), "b": None}).is_indicator
 
 
 def test_lists_tuples_and_integers():
@@ -109,7 +109,7 @@ def test_bad_input_is_named(call, message):
 
 
 def test_traced_bad_numbers_are_flagged_through_the_calculus():
-    valid = jax.vmap(lambda w: T.PerLeaf([T.Shifted(T.L1(w), 1.0), None])._valid())
+    valid = jax.vmap(lambda w: T.PerLeaf([T.Shifted(T.L1(w), 1.0), None]).is_valid())
     np.testing.assert_array_equal(valid(np.array([1.0, -1.0, np.nan])), [True, False, False])
 
 
@@ -117,7 +117,7 @@ def test_traced_bad_numbers_are_flagged_through_the_calculus():
 def test_an_inconsistent_system_is_empty(unit):
     A = np.array([[1.0, 2, 0], [2, 4, 0], [0, 0, 0]])
     for b, empty in ([1, 2, 0], False), ([1, 2.0001, 0], True), ([1, 2, 1e-30], True):
-        assert (2 * T.Affine(A, unit * np.array(b)))._is_empty() == empty
+        assert (2 * T.Affine(A, unit * np.array(b))).is_empty() == empty
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
@@ -148,9 +148,9 @@ def test_projections_that_cancel_count_as_inside():
 
 
 def test_conjugation_swaps_norms_and_sets():
-    assert T.Conjugate(2 * T.Nuclear())._is_indicator
-    assert T.Conjugate(T.Conjugate(T.Simplex()))._is_indicator
-    assert not T.Conjugate(T.Simplex())._is_indicator
+    assert T.Conjugate(2 * T.Nuclear()).is_indicator
+    assert T.Conjugate(T.Conjugate(T.Simplex())).is_indicator
+    assert not T.Conjugate(T.Simplex()).is_indicator
     assert T.Conjugate(T.Conjugate(T.L1(2, 1)))([0, 3]) == 6
 
 

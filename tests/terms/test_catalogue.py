@@ -52,8 +52,8 @@ def outputs(name):
 
     def evaluate(term, x):
         p = term.prox(x, STEP)
-        out = {"p": p, "value": term(x), "at_p": term(p), "trusted": term._value_at_prox(p)}
-        out["cached"] = term._cached_prox(x, STEP, term._new_cache(x))[0]
+        out = {"p": p, "value": term(x), "at_p": term(p), "trusted": term.value_at_prox(p)}
+        out["cached"] = term.cached_prox(x, STEP, term.new_cache(x))[0]
         if name != "Custom":
             dual = terms.Conjugate(term)
             out["u"] = dual.prox(x / STEP, 1 / STEP)
@@ -102,7 +102,7 @@ def test_prox_lands_in_the_domain(name):
     assert np.all(np.isfinite(out["at_p"][kept]))
     np.testing.assert_allclose(out["trusted"], out["at_p"], rtol=1e-12, atol=1e-12)
     np.testing.assert_allclose(out["cached"][NEAR], out["p"][NEAR], atol=1e-12)
-    assert CASES[name].make(1.0)._is_indicator == np.all(out["at_p"] == 0)
+    assert CASES[name].make(1.0).is_indicator == np.all(out["at_p"] == 0)
 
 
 def test_optimality_condition(name):
@@ -171,7 +171,7 @@ def test_two_derivatives_match_finite_differences(name):
     def fun(x, step, s):
         term = case.make(s)
         p = term.prox(x, step)
-        return jnp.sum(jnp.sin(jnp.real(probe * p))) + term._value_at_prox(p)
+        return jnp.sum(jnp.sin(jnp.real(probe * p))) + term.value_at_prox(p)
 
     @jax.jit
     def derivatives(point, move):

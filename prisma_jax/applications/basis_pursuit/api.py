@@ -15,8 +15,8 @@ from prisma_jax.applications.basis_pursuit.operators import Dense, inverse
 from prisma_jax.applications.basis_pursuit.sensitivity import differentiate
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.loop import History
-from prisma_jax.solver.method import Method, as_method
 from prisma_jax.solver.options import MAX_STEPS, Options, options
 from prisma_jax.solver.solution import Solution, deliver, earlier_state
 from prisma_jax.solver.status import Status
@@ -46,7 +46,7 @@ class PursuitState(Pytree):
 class PursuitSolution(Solution):
     """The result of ``basis_pursuit``. ``violation`` is by how much ‖Ax − b‖ exceeds sigma."""
 
-    def _advice(self, status: Status) -> str:
+    def advice(self, status: Status) -> str:
         if status == Status.INFEASIBLE:
             return (
                 "No x satisfies the constraints: the equations Ax = b are inconsistent, or have no "
@@ -162,7 +162,7 @@ def _solve_side(
     x, value = differentiate(model, found, run.check.value, run.trusted)
     if history is not None:
         history = history._replace(value=units.value * history.value, gap=units.value * history.gap)
-    return PursuitSolution._from_run(
+    return PursuitSolution.from_run(
         run,
         x=times(units.x, x),
         value=units.value * value,

@@ -11,12 +11,12 @@ from prisma_jax.applications.basis_pursuit.model import Model, Units
 from prisma_jax.applications.basis_pursuit.phases import CHECK_EVERY, Start, thorough
 from prisma_jax.applications.basis_pursuit.whitening import Whitened, whiten
 from prisma_jax.core import tree
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
 from prisma_jax.solver.loop import Check, Run, iterate
-from prisma_jax.solver.method import Method
 from prisma_jax.solver.options import Options
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.state import State
 from prisma_jax.terms.base import Term
 
 
@@ -40,7 +40,7 @@ class _Constraint(Term):
         return self.white.project(x)
 
     @property
-    def _is_indicator(self) -> bool:
+    def is_indicator(self) -> bool:
         return True
 
 
@@ -56,12 +56,12 @@ def solve(
         distance = tree.norm(white.model.b) * (start.x.size / white.model.b.size) ** 0.5
         a = tree.ratio(tree.norm(model.weights), distance)
         unit = units.value / units.x[0] / units.x[0]
-        method = method._in_application(jnp.where(a > 0, a, 1) * unit, unit)
+        method = method.in_application(jnp.where(a > 0, a, 1) * unit, unit)
 
     x0 = white.project(start.x)
-    earlier = method._start(problem, x0, None)
+    earlier = method.start(problem, x0, None)
     pull = model.A.adjoint(start.y)
-    state = method._start(problem, x0, earlier._replace(u=(pull,), beta=start.beta))
+    state = method.start(problem, x0, earlier._replace(u=(pull,), beta=start.beta))
 
     def check(state: State) -> Check:
         (u,), y = state.u, white.model.A(jnp.where(state.steps == 0, pull, -state.v))
@@ -82,7 +82,7 @@ def solve(
         state,
         options,
         every=CHECK_EVERY,
-        valid=valid & method._valid(),
-        stalled=method._stalled,
+        valid=valid & method.is_valid(),
+        stalled=method.stalled,
     )
     return run._replace(state=None)

@@ -20,7 +20,7 @@ from prisma_jax.applications.completion.results import (
     FactorizationSolution,
 )
 from prisma_jax.core import inputs, tree
-from prisma_jax.solver.method import Method, as_method
+from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.options import MAX_STEPS, Options, options
 from prisma_jax.solver.solution import deliver, earlier_state
 
@@ -188,7 +188,7 @@ def _complete(
     )
     run, factors = stages.solve(observations, lam, plan, method, earlier, settings, valid)
     left, right = factors[:m], factors[m:]
-    return CompletionSolution._from_run(run, x=left @ right.T, left=left, right=right)
+    return CompletionSolution.from_run(run, x=left @ right.T, left=left, right=right)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "plan"))
@@ -214,7 +214,7 @@ def _factorize(
     rounding = ROUNDING * jnp.finfo(constant.dtype).eps * constant
     if history is not None:
         history = history._replace(value=history.value + constant, gap=history.gap + rounding)
-    return FactorizationSolution._from_run(
+    return FactorizationSolution.from_run(
         run,
         x=(left, right),
         value=run.check.value + scatter,

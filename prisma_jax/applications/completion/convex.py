@@ -10,11 +10,11 @@ from prisma_jax.applications.completion.record import Record, Task, unit_factors
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.linalg.spectral_routines import eigh, orthonormal
-from prisma_jax.solver.method import Method
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem, Smooth
-from prisma_jax.solver.recentred import Recentred
-from prisma_jax.solver.state import State
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem, Smooth
+from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.state import State
 from prisma_jax.terms import PSD, MaxDiag
 from prisma_jax.terms.base import Term
 
@@ -72,7 +72,7 @@ class Convex(Pytree):
         if isinstance(method, Prisma):
             count = jnp.sum(observations.counts()) / 2
             a = tree.ratio(lam * jnp.sqrt(count), len(repeats) * jnp.linalg.norm(M))
-            method = method._in_application(jnp.where(a > 0, a, 1))
+            method = method.in_application(jnp.where(a > 0, a, 1))
         f = Smooth(loss, lipschitz=jnp.maximum(jnp.max(repeats), 1))
         h = PSD(rank=TRACKED_RANK if len(repeats) >= TRACKED_NODES else None)
         return cls(task, method, Problem(f=f, g=MaxDiag(lam), h=h), loss, True)
@@ -85,9 +85,9 @@ class Convex(Pytree):
         u = jnp.diag(certificate.multipliers(X, observations.times(R, X)))
         if not self.papers_split:
             u += observations.spread(R)
-        cold = self.method._start(self.problem, x, None)
+        cold = self.method.start(self.problem, x, None)
         earlier = cold._replace(u=(u,), beta=tree.ratio(tree.norm(x), tree.norm(u)))
-        return self.method._start(self.problem, x, earlier)
+        return self.method.start(self.problem, x, earlier)
 
     def step(self, state: State) -> State:
         """One step of the method."""

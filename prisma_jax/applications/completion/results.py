@@ -37,7 +37,7 @@ class CompletionSolution(Solution):
     left: Array
     right: Array
 
-    def _advice(self, status: Status) -> str:
+    def advice(self, status: Status) -> str:
         if status != Status.STALLED:
             return status.message
         return (

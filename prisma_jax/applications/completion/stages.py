@@ -15,12 +15,12 @@ from prisma_jax.applications.completion.record import Record, Task, unit_factors
 from prisma_jax.applications.completion.results import CompletionState
 from prisma_jax.core import lanes, tree
 from prisma_jax.linalg.spectral_routines import eigh
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.loop import Check, Run, iterate
-from prisma_jax.solver.method import Method
 from prisma_jax.solver.options import Options
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.state import State
 from prisma_jax.solver.status import Status
 
 # Enough for ratings at the λ that generalise; and the rank tried next, at four times the cost.
@@ -81,7 +81,7 @@ def solve(
     if method is None:
         run, widths = _run_default(fixed, start, plan, settings, valid)
     else:
-        run = _run_convex(fixed, start, method, settings, valid & method._valid(), None)
+        run = _run_convex(fixed, start, method, settings, valid & method.is_valid(), None)
         widths = {plan.columns: jnp.asarray(True)}
 
     record: Record = run.state
@@ -190,7 +190,7 @@ def _run_convex(
         after = after._replace(check=after.check._replace(estimate=record))
     run = iterate(
         convex.step, check, convex.start(record), settings,
-        every=every, valid=valid, stalled=convex.method._stalled, after=after,
+        every=every, valid=valid, stalled=convex.method.stalled, after=after,
     )  # fmt: skip
     return run._replace(state=run.check.estimate, check=run.check._replace(estimate=None))
 

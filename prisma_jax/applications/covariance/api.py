@@ -15,10 +15,10 @@ from prisma_jax.applications.covariance.derivative import differentiate
 from prisma_jax.applications.covariance.scaled import Scaled, dual_start, rescale
 from prisma_jax.applications.covariance.splitting import split
 from prisma_jax.core import inputs, lanes, tree
+from prisma_jax.methods.method import Method, as_method
+from prisma_jax.methods.recentred import Recentred
 from prisma_jax.solver.loop import Run
-from prisma_jax.solver.method import Method, as_method
 from prisma_jax.solver.options import MAX_STEPS, Options, options
-from prisma_jax.solver.recentred import Recentred
 from prisma_jax.solver.solution import Solution, deliver
 from prisma_jax.solver.status import Status
 
@@ -45,7 +45,7 @@ class CovarianceSolution(Solution):
 
     covariance: Array
 
-    def _advice(self, status: Status) -> str:
+    def advice(self, status: Status) -> str:
         if status != Status.UNBOUNDED:
             return status.message
         return (
@@ -152,7 +152,7 @@ def _solve(
     problem = rescale(symmetric(S), lam)
     run = _run(*lax.stop_gradient((problem, method, earlier, settings)), valid)
     X, value = differentiate(problem, run)
-    return CovarianceSolution._from_run(
+    return CovarianceSolution.from_run(
         run,
         x=X / problem.units,
         value=value,

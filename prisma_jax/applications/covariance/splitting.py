@@ -16,12 +16,12 @@ from prisma_jax.applications.covariance.definite import rounding, symmetric
 from prisma_jax.applications.covariance.scaled import Scaled
 from prisma_jax.core import lanes, tree
 from prisma_jax.linalg.spectral_routines import eigenvalues
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem, Smooth
+from prisma_jax.methods.state import State
 from prisma_jax.solver.loop import Check, Run, iterate
-from prisma_jax.solver.method import Method
 from prisma_jax.solver.options import Options
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem, Smooth
-from prisma_jax.solver.state import State
 from prisma_jax.solver.status import Status
 from prisma_jax.terms import L1, NegLogDet
 
@@ -48,7 +48,7 @@ def split(
         method, units = _in_one_unit(problem, method)
     S, lam = problem.S * units, problem.lam * units
     parts = Problem(f=Smooth(Partial(tree.dot, S), 0.0), g=L1(lam), h=NegLogDet())
-    earlier = method._start(parts, X / units, None)._replace(u=(U * units,), beta=beta)
+    earlier = method.start(parts, X / units, None)._replace(u=(U * units,), beta=beta)
 
     def check(state: State) -> Check:
         centre = 0 if is_paper else state.u[0]
@@ -65,11 +65,11 @@ def split(
     run = iterate(
         functools.partial(method.step, parts),
         check,
-        method._start(parts, X / units, earlier),
+        method.start(parts, X / units, earlier),
         options,
         every=_PRISMA_CHECK_EVERY if is_paper else _CHECK_EVERY,
-        valid=jnp.logical_and(valid, method._valid()),
-        stalled=method._stalled,
+        valid=jnp.logical_and(valid, method.is_valid()),
+        stalled=method.stalled,
         after=after,
     )
     return run._replace(state=run.state.beta)
@@ -86,7 +86,7 @@ def _in_one_unit(problem: Scaled, method: Prisma) -> tuple[Prisma, Array]:
     a = tree.norm(problem.lam * units) / tree.norm(1 / jnp.diagonal(units))
     a = jnp.maximum(a, rounding(a) ** 0.5)  # with λ = 0 there is nothing to smooth
     given = method.a is not None or method.beta is not None
-    return method._in_application(a, unit**2 if given else 1.0), units
+    return method.in_application(a, unit**2 if given else 1.0), units
 
 
 def _has_singular_block(problem: Scaled, X: Array) -> Array:

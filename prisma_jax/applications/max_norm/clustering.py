@@ -18,15 +18,15 @@ from prisma_jax.applications.max_norm.linkage import round_to_labels
 from prisma_jax.core import inputs, tree
 from prisma_jax.linalg.spectral_routines import eigenvalues
 from prisma_jax.linalg.spectral_rules import hermitian
+from prisma_jax.methods.method import Method, as_method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.loop import Check
-from prisma_jax.solver.method import Method, as_method
 from prisma_jax.solver.options import MAX_STEPS, Options, options
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.recentred import Recentred
 from prisma_jax.solver.solution import Solution, deliver
-from prisma_jax.solver.state import State
 
 # The optimum can be zero. So the gap is relative to the value or, if that is less, to this share
 # of ‖A‖₁, by the bits of the dtype. Times the default tolerance, it stays above rounding.
@@ -94,13 +94,13 @@ class _Disagreement(terms.Term):
     A: Array
 
     def __call__(self, x: Array) -> Array:
-        return jnp.where(jnp.max(jnp.diagonal(x[0])) <= 1, self._value_at_prox(x), jnp.inf)
+        return jnp.where(jnp.max(jnp.diagonal(x[0])) <= 1, self.value_at_prox(x), jnp.inf)
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
         B = jnp.where(jnp.eye(len(self.A), dtype=bool) & (x[0] > 1), 1, x[0])
         return jnp.stack([B, self.A + prox.l1(x[1] - self.A, step)])
 
-    def _value_at_prox(self, p: Array) -> Array:
+    def value_at_prox(self, p: Array) -> Array:
         return terms.L1(1.0, self.A)(p[1])
 
 
@@ -114,7 +114,7 @@ class _Dominated(terms.Term):
         return _sum_and_difference(jax.vmap(prox.psd)(_sum_and_difference(x))) / 2
 
     @property
-    def _is_indicator(self) -> bool:
+    def is_indicator(self) -> bool:
         return True
 
 
@@ -130,7 +130,7 @@ def _solve(
     given = jnp.where(valid, A, 0)
     A, fixed = hermitian(given), lax.stop_gradient(given)
     if isinstance(method, Prisma):
-        method = method._in_application(1.0)  # a = ρ_g / ‖x*‖, and both are about n
+        method = method.in_application(1.0)  # a = ρ_g / ‖x*‖, and both are about n
     # No feasible entry exceeds 1, so pulling in the far ones only takes a constant off the value.
     near = jnp.clip(A, -2, 2)
     problem = Problem(g=_Disagreement(near), h=_Dominated())
@@ -140,7 +140,7 @@ def _solve(
     )
     K = run.check.estimate
     value = with_tangent(saddle.value, saddle.value + tree.dot(jnp.sign(A), A - near))
-    return ClusteringSolution._from_run(
+    return ClusteringSolution.from_run(
         run, x=with_tangent(K, saddle.x[1]), value=value, labels=round_to_labels(K, fixed)
     )
 

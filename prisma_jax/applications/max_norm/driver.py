@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import tree
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
 from prisma_jax.solver.loop import Check, Run, iterate
-from prisma_jax.solver.method import Method
 from prisma_jax.solver.options import Options
-from prisma_jax.solver.problem import Problem
 from prisma_jax.solver.sensitivity import Saddle, differentiate
 from prisma_jax.solver.solution import earlier_state
-from prisma_jax.solver.state import State
 
 # A check costs about one step.
 _CHECK_EVERY = 10
@@ -48,11 +48,11 @@ def drive(
     run = iterate(
         functools.partial(method.step, fixed),
         check,
-        method._start(fixed, x0, earlier),
+        method.start(fixed, x0, earlier),
         settings,
         every=_CHECK_EVERY,
-        valid=valid & method._valid(),
-        stalled=method._stalled,
+        valid=valid & method.is_valid(),
+        stalled=method.stalled,
     )
     # Bad input was replaced by zeros: what came of it is no bound, and no start for another solve.
     value, gap = tree.where(valid, (run.check.value, run.check.gap), (jnp.inf, jnp.inf))

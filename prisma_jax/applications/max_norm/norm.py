@@ -12,15 +12,15 @@ from prisma_jax import prox, terms
 from prisma_jax.applications.max_norm.driver import drive, read_warm_start
 from prisma_jax.core import inputs, tree
 from prisma_jax.linalg.spectral_routines import singular_values
+from prisma_jax.methods.method import Method, as_method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.loop import Check
-from prisma_jax.solver.method import Method, as_method
 from prisma_jax.solver.options import MAX_STEPS, Options, options
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.recentred import Recentred
 from prisma_jax.solver.solution import Solution, deliver
-from prisma_jax.solver.state import State
 
 
 @overload
@@ -78,12 +78,12 @@ class _Objective(terms.Term):
     W: Array
 
     def __call__(self, x: Array) -> Array:
-        return jnp.where(jnp.all(x == _with_corners(x, self.W)), self._value_at_prox(x), jnp.inf)
+        return jnp.where(jnp.all(x == _with_corners(x, self.W)), self.value_at_prox(x), jnp.inf)
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
         return _with_corners(prox.max_diag(x, step), self.W)
 
-    def _value_at_prox(self, p: Array) -> Array:
+    def value_at_prox(self, p: Array) -> Array:
         return jnp.max(jnp.diagonal(p))
 
 
@@ -102,13 +102,13 @@ def _solve(
     unit = jnp.where(peak == 0, 1, peak)
     W, size = W / unit, sum(W.shape)
     if isinstance(method, Prisma):
-        method = method._in_application(1 / (size * unit), 1 / unit)  # a = ρ_g / ‖x*‖
+        method = method.in_application(1 / (size * unit), 1 / unit)  # a = ρ_g / ‖x*‖
     problem = Problem(g=_Objective(W), h=terms.PSD())
     check = functools.partial(_check, lax.stop_gradient(W), unit)
     x0 = jnp.zeros((size, size), W.dtype)
     run, saddle = drive(problem, check, x0, method, earlier, settings, valid)
     value = with_tangent(run.check.value, unit * saddle.value)
-    return Solution._from_run(run, x=unit * saddle.x, value=value)
+    return Solution.from_run(run, x=unit * saddle.x, value=value)
 
 
 def _check(W: Array, unit: Array, state: State) -> Check:

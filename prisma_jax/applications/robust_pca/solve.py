@@ -12,7 +12,7 @@ from prisma_jax.applications.robust_pca.certificate import rounding
 from prisma_jax.applications.robust_pca.derivative import differentiate
 from prisma_jax.applications.robust_pca.problem import LARGEST_LAM, Data, RobustPCAState
 from prisma_jax.core import inputs, tree
-from prisma_jax.solver.method import Method, as_method
+from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.options import MAX_STEPS, Options, default_tol, options
 from prisma_jax.solver.solution import Solution, deliver, earlier_state
 
@@ -116,7 +116,7 @@ def _solve(
     x, value = differentiate(data, run.state, run.check.value, run.trusted)
     value, gap = tree.where(valid, (value, run.check.gap), (jnp.inf, jnp.inf))
     state = turn(run.state)._replace(beta=jnp.where(valid, run.state.beta, 0))
-    return RobustPCASolution._from_run(
+    return RobustPCASolution.from_run(
         run, x=turn(x), value=value, gap=gap, sparse=turn(data.sparse(x)), state=state
     )
 

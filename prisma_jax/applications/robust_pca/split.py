@@ -8,12 +8,12 @@ from jax import Array
 from prisma_jax import terms
 from prisma_jax.applications.robust_pca.certificate import certify
 from prisma_jax.applications.robust_pca.problem import Data, RobustPCAState
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.prisma import Prisma
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
 from prisma_jax.solver.loop import Run, iterate
-from prisma_jax.solver.method import Method
 from prisma_jax.solver.options import Options
-from prisma_jax.solver.prisma import Prisma
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.state import State
 
 # A check costs about two steps.
 _CHECK_EVERY = 10
@@ -26,14 +26,14 @@ def run(
     unit = data.typical_entry
     weights = jnp.where(data.observed, data.lam, 0)
     problem = Problem(g=terms.L1(weights, data.M / unit), h=terms.Nuclear())
-    valid = valid & method._valid()
+    valid = valid & method.is_valid()
     if isinstance(method, Prisma):
         paper_a = jnp.where(data.lam > 0, data.lam, 1) / unit  # λ·√(mn) / ‖M‖F
-        method = method._in_application(paper_a, 1 / unit)
-    state = method._start(problem, jnp.zeros_like(data.M), None)
+        method = method.in_application(paper_a, 1 / unit)
+    state = method.start(problem, jnp.zeros_like(data.M), None)
     if start is not None:
         earlier = state._replace(u=(-start.v,), beta=start.beta / unit)
-        state = method._start(problem, start.x / unit, earlier)._replace(v=start.v)
+        state = method.start(problem, start.x / unit, earlier)._replace(v=start.v)
 
     def in_user_units(state: State) -> RobustPCAState:
         return RobustPCAState(unit * state.x, state.v, unit * state.beta, jnp.int32(0))
@@ -45,6 +45,6 @@ def run(
         settings,
         every=_CHECK_EVERY,
         valid=valid,
-        stalled=method._stalled,
+        stalled=method.stalled,
     )
     return ended._replace(state=in_user_units(ended.state))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver.problem import Problem
+from prisma_jax.methods.problem import Problem
 
 # Points, or gradients, closer than this many units of rounding say nothing about curvature.
 _NOISE = 16.0
@@ -31,7 +31,7 @@ _MOST_CUT = 10.0
 MOST_SETBACKS = 80
 
 
-class Sample(NamedTuple):
+class GradientAt(NamedTuple):
     """A point, and the gradient of f there."""
 
     point: Tree
@@ -41,16 +41,16 @@ class Sample(NamedTuple):
 class Reading(NamedTuple):
     """A new sample and what it shows."""
 
-    sample: Sample
+    sample: GradientAt
     finite: Array
     curvature: Array  # −1 where it could not be measured
     setback: Array  # what this adds to ``State.setbacks``
 
 
-def read(problem: Problem, y: Tree, before: Sample) -> Reading:
+def read(problem: Problem, y: Tree, before: GradientAt) -> Reading:
     """Evaluate ∇f at ``y``, and compare it with the sample before."""
-    value, gradient = problem._value_and_gradient(y)
-    now, before = lax.stop_gradient((Sample(y, gradient), before))
+    value, gradient = problem.value_and_gradient(y)
+    now, before = lax.stop_gradient((GradientAt(y, gradient), before))
     noise = _NOISE * jnp.finfo(value.dtype).eps
     moved, size = tree.norm(tree.sub(now.point, before.point)), tree.norm(now.gradient)
     change = tree.norm(tree.sub(now.gradient, before.gradient)) - noise * size
@@ -59,7 +59,7 @@ def read(problem: Problem, y: Tree, before: Sample) -> Reading:
     curvature = jnp.where(finite & ~adjacent, tree.ratio(jnp.maximum(change, 0), moved), -1)
     # No shorter step can avoid a NaN that lies within rounding of a good point.
     setback = jnp.where(finite, 0, jnp.where(adjacent, 2 * MOST_SETBACKS, 1)).astype(size.dtype)
-    return Reading(Sample(y, gradient), finite, curvature, setback)
+    return Reading(GradientAt(y, gradient), finite, curvature, setback)
 
 
 def backtrack(reading: Reading, smoothness: Array, allowed: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import tree
-from prisma_jax.solver import curvature
+from prisma_jax.methods import curvature
 
 # One review moves β by at most this factor, since a still x or u makes the ratio meaningless.
 _MOST_CHANGE = 10.0

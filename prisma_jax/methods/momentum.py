@@ -10,10 +10,10 @@ from jax import Array
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver import curvature, epochs, kernel
-from prisma_jax.solver.curvature import Sample
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.state import State
+from prisma_jax.methods import curvature, epochs, kernel
+from prisma_jax.methods.curvature import GradientAt
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
 
 
 class MomentumMemory(NamedTuple):
@@ -21,12 +21,12 @@ class MomentumMemory(NamedTuple):
 
     y: Tree
     theta: Array
-    sample: Sample
+    sample: GradientAt
     steepest: Array  # the largest curvature measured in this epoch
     epoch_end: Array
 
 
-def start(state: State, sample: Sample) -> State:
+def start(state: State, sample: GradientAt) -> State:
     """Give a first state its memory. If f is flat, β stands in for the step size."""
     one = jnp.ones_like(state.beta)
     return state._replace(

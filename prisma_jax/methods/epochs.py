@@ -7,8 +7,8 @@ parameters, on which the classical convergence results rest, become as long as t
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.solver.curvature import Reading
-from prisma_jax.solver.state import State
+from prisma_jax.methods.curvature import Reading
+from prisma_jax.methods.state import State
 
 # Enough steps for a move to show a trend.
 _SHORTEST = 10

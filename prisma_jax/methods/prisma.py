@@ -1,7 +1,6 @@
 """Algorithm 1 of Orabona, Argyriou and Srebro, "PRISMA: PRoximal Iterative SMoothing Algorithm"."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,12 +11,12 @@ from jax.typing import ArrayLike
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.staging import stage
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver import curvature, kernel
-from prisma_jax.solver.curvature import Sample
-from prisma_jax.solver.method import Method
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.start import as_variable, first_state
-from prisma_jax.solver.state import State
+from prisma_jax.methods import curvature, kernel
+from prisma_jax.methods.curvature import GradientAt
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.start import as_variable, first_state
+from prisma_jax.methods.state import State
 
 
 class PrismaMemory(NamedTuple):
@@ -27,7 +26,7 @@ class PrismaMemory(NamedTuple):
     theta: Array
     a: Array
     change: Array  # ‖x_k − x_{k−1}‖ / ‖x_{k−1}‖
-    sample: Sample | None
+    sample: GradientAt | None
 
 
 class Prisma(Method):
@@ -52,16 +51,16 @@ class Prisma(Method):
             raise ValueError("give a or beta, not both")
         if callable(self.beta):
             with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix ints and floats
-                self._set(beta=stage(self.beta, jax.ShapeDtypeStruct((), jnp.int32)))
-        self._set(**{name: inputs.as_scalar(v, name) for name, v in self._numbers().items()})
-        self._valid()
+                self.store(beta=stage(self.beta, jax.ShapeDtypeStruct((), jnp.int32)))
+        self.store(**{name: inputs.as_scalar(v, name) for name, v in self._numbers().items()})
+        self.is_valid()
 
     @tree.precise
     def step(self, problem: Problem, state: State) -> State:
         y, theta, a, _, sample = state.memory
         x, beta, smoothness = state.x, state.beta, state.smoothness
         if sample is None:
-            gradient = problem._value_and_gradient(y)[1]
+            gradient = problem.value_and_gradient(y)[1]
         else:
             reading = curvature.read(problem, y, sample)
             allowed = _total(problem, state, beta)
@@ -84,7 +83,7 @@ class Prisma(Method):
         return state._replace(beta=next_beta, steps=state.steps + 1, memory=memory)
 
     @tree.precise
-    def _start(self, problem: Problem, x0: Tree, earlier: State | None) -> State:
+    def init(self, problem: Problem, x0: Tree) -> State:
         """A warm start keeps x alone: the schedule, and the paper's bound, begin at k = 1."""
         state, sample = first_state(problem, as_variable(x0))
         a = (
@@ -105,7 +104,7 @@ class Prisma(Method):
     def _scale(self, like: Array) -> Array:
         return tree.cast(self._unit, like)
 
-    def _in_application(self, default_a: ArrayLike, unit: ArrayLike = 1.0) -> Self:
+    def in_application(self, default_a: ArrayLike, unit: ArrayLike = 1.0) -> Self:
         """This method for a rescaled problem, in which β is ``unit`` times the user's β.
 
         ``default_a`` is the paper's choice, in the user's units.
@@ -117,17 +116,16 @@ class Prisma(Method):
         given = {"a": self.a, "beta": self.beta, "change_tol": self.change_tol}
         return {name: v for name, v in given.items() if v is not None and not callable(v)}
 
-    def _valid(self) -> ArrayLike:
+    def is_valid(self) -> ArrayLike:
         valid: Any = True
         for name, value in self._numbers().items():
             valid = valid & inputs.require_positive(value, name)
         return valid
 
-    @property
-    def _stalled(self) -> Callable[[State], Array] | None:
+    def stalled(self, state: State) -> Array:
         if self.change_tol is None:
-            return None
-        return lambda state: state.memory.change < tree.cast(self.change_tol, state.beta)
+            return super().stalled(state)
+        return state.memory.change < tree.cast(self.change_tol, state.beta)
 
 
 def _total(problem: Problem, state: State, beta: Array) -> Array:

@@ -15,8 +15,8 @@ from jax import Array
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.state import State
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
 
 
 def smooth(
@@ -25,10 +25,10 @@ def smooth(
     """Set ``u`` to d: the gradient at K·y of each Moreau envelope, taken around its centre."""
     slopes, caches = [], []
     for term, image, centre, beta, cache in zip(
-        problem._outer, problem._images(y), centres, betas, state.caches[0], strict=True
+        problem.outer, problem.images(y), centres, betas, state.caches[0], strict=True
     ):
         w = tree.add(image, centre, beta)
-        z, cache = term._cached_prox(w, beta, cache)
+        z, cache = term.cached_prox(w, beta, cache)
         slopes.append(tree.scale(1 / beta, tree.sub(w, z)))
         caches.append(cache)
     return state._replace(u=tuple(slopes), caches=(tuple(caches), state.caches[1]))
@@ -36,10 +36,10 @@ def smooth(
 
 def descend(problem: Problem, state: State, y: Tree, gradient: Tree, L: Array) -> State:
     """Set ``x`` to x⁺, given ∇f and with ``state.u`` for d; and ``v`` to h's subgradient there."""
-    w = tree.add(y, tree.add(gradient, problem._pull_back(state.u, y)), -1 / L)
+    w = tree.add(y, tree.add(gradient, problem.pull_back(state.u, y)), -1 / L)
     if problem.h is None:
         return state._replace(x=w)
-    x, cache = problem.h._cached_prox(w, 1 / L, state.caches[1])
+    x, cache = problem.h.cached_prox(w, 1 / L, state.caches[1])
     return state._replace(x=x, v=tree.scale(L, tree.sub(w, x)), caches=(state.caches[0], cache))
 
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver import momentum, primal_dual
-from prisma_jax.solver.method import Method
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.start import as_variable, first_state
-from prisma_jax.solver.state import State
+from prisma_jax.methods import momentum, primal_dual
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.start import as_variable, first_state
+from prisma_jax.methods.state import State
 from prisma_jax.terms.composed import Composed
 
 
@@ -34,15 +34,18 @@ class Recentred(Method):
         if not isinstance(self.memory, int) or self.memory < 0:
             raise ValueError(f"memory must be a non-negative integer, not {self.memory!r}")
 
+    def init(self, problem: Problem, x0: Tree) -> State:
+        return self.start(problem, x0, None)
+
     @tree.precise
     def step(self, problem: Problem, state: State) -> State:
-        problem = self._arrange(problem)
+        problem = self.arrange(problem)
         return (primal_dual if problem.g else momentum).step(problem, state)
 
     @tree.precise
-    def _start(self, problem: Problem, x0: Tree, earlier: State | None) -> State:
-        problem, x0 = self._arrange(problem), jax.tree.map(jnp.asarray, as_variable(x0))
-        if problem.h is not None and problem.h._is_indicator:
+    def start(self, problem: Problem, x0: Tree, earlier: State | None) -> State:
+        problem, x0 = self.arrange(problem), jax.tree.map(jnp.asarray, as_variable(x0))
+        if problem.h is not None and problem.h.is_indicator:
             x0 = problem.h.prox(x0, 1.0)  # f need not be finite outside the set
         state, sample = first_state(problem, x0)
         if earlier is not None and tree.same_shapes(earlier.u, state.u):
@@ -51,12 +54,12 @@ class Recentred(Method):
             return primal_dual.start(problem, state, sample, self.memory)
         return momentum.start(state, sample)
 
-    def _arrange(self, problem: Problem) -> Problem:
+    def arrange(self, problem: Problem) -> Problem:
         """If there is no h, a term of g takes its place, and so is met exactly."""
         plain = [i for i, term in enumerate(problem.g) if not isinstance(term, Composed)]
         if problem.h is not None or not plain:
             return problem
-        index = max(plain, key=lambda i: problem.g[i]._is_indicator)
+        index = max(plain, key=lambda i: problem.g[i].is_indicator)
         return problem._replace(g=problem.g[:index] + problem.g[index + 1 :], h=problem.g[index])
 
 

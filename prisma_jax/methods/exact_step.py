@@ -23,7 +23,7 @@ _MOST_UNKNOWNS = 1024
 _MOST_ENTRIES = 5 * 10**7
 
 
-class Metric(NamedTuple):
+class Eigenbasis(NamedTuple):
     """The eigendecomposition of Σ KᵢᵀKᵢ/‖Kᵢ‖², over the real coordinates of x."""
 
     basis: Array
@@ -43,11 +43,11 @@ def affordable(x: Tree, u: Tree) -> bool:
     return unknowns <= _MOST_UNKNOWNS and unknowns * images <= _MOST_ENTRIES
 
 
-def decompose(gram: Callable[[Tree], Tree], like: Tree) -> Metric:
+def decompose(gram: Callable[[Tree], Tree], like: Tree) -> Eigenbasis:
     """The metric of a positive semidefinite operator whose norm is about 1."""
     flat = tree.to_vector(like)
     identity = jnp.eye(flat.size, dtype=flat.dtype)
     matrix = jax.vmap(lambda e: tree.to_vector(gram(tree.from_vector(e, like))))(identity)
     basis, spectrum = eigh(matrix)
     # The shift covers the error of the eigenvalues, and bounds the step in K's null space.
-    return Metric(basis, jnp.maximum(spectrum, 0) + jnp.sqrt(jnp.finfo(flat.dtype).eps))
+    return Eigenbasis(basis, jnp.maximum(spectrum, 0) + jnp.sqrt(jnp.finfo(flat.dtype).eps))

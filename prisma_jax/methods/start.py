@@ -8,10 +8,10 @@ from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
 from prisma_jax.linalg.krylov import scattered
-from prisma_jax.solver import curvature
-from prisma_jax.solver.curvature import Sample
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.state import FORMAT_VERSION, State
+from prisma_jax.methods import curvature
+from prisma_jax.methods.curvature import GradientAt
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import FORMAT_VERSION, State
 from prisma_jax.terms.composed import Composed
 
 # The curvature of f is probed over this share of a guess at the distance to the optimum.
@@ -39,14 +39,14 @@ def as_variable(x0: Tree) -> Tree:
     return x0
 
 
-def first_state(problem: Problem, x0: Tree) -> tuple[State, Sample]:
+def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
     """A state at ``x0`` with no memory, and the gradient there."""
     x = jax.tree.map(jnp.asarray, x0)
-    value, gradient = problem._value_and_gradient(x)
-    sample, images, zero = Sample(x, gradient), problem._images(x), jnp.zeros_like(value)
+    value, gradient = problem.value_and_gradient(x)
+    sample, images, zero = GradientAt(x, gradient), problem.images(x), jnp.zeros_like(value)
 
     norms = tuple(
-        _positive(maps.squared_norm(term._unwrapped()[1], x), 1)
+        _positive(maps.squared_norm(term.unwrapped()[1], x), 1)
         if isinstance(term, Composed)
         else zero + 1
         for term in problem.g
@@ -70,8 +70,8 @@ def first_state(problem: Problem, x0: Tree) -> tuple[State, Sample]:
         reference=lax.stop_gradient(reference),
         setbacks=zero,
         caches=(
-            tuple(term._new_cache(z) for term, z in zip(problem._outer, images, strict=True)),
-            None if problem.h is None else problem.h._new_cache(x),
+            tuple(term.new_cache(z) for term, z in zip(problem.outer, images, strict=True)),
+            None if problem.h is None else problem.h.new_cache(x),
         ),
         memory=None,
         version=jnp.int32(FORMAT_VERSION),
@@ -85,14 +85,14 @@ def _positive(value: Array, otherwise: Array | float) -> Array:
 
 def _size(problem: Problem, x: Tree) -> Array:
     """The sum of the magnitudes of the objective's finite parts."""
-    pairs = [*zip(problem._outer, problem._images(x), strict=True), (problem.h, x)]
-    parts = [term(z) for term, z in pairs if term is not None and not term._is_indicator]
+    pairs = [*zip(problem.outer, problem.images(x), strict=True), (problem.h, x)]
+    parts = [term(z) for term, z in pairs if term is not None and not term.is_indicator]
     return sum(
-        (_positive(abs(part), 0) for part in parts), _positive(abs(problem._smooth_value(x)), 0)
+        (_positive(abs(part), 0) for part in parts), _positive(abs(problem.smooth_value(x)), 0)
     )
 
 
-def _probe(problem: Problem, sample: Sample, value: Array) -> Array:
+def _probe(problem: Problem, sample: GradientAt, value: Array) -> Array:
     """The curvature of f a short way downhill, or in any direction from a stationary point."""
     slope = tree.norm(sample.gradient)
     direction = tree.where(slope > 0, sample.gradient, scattered(sample.point))
@@ -103,11 +103,15 @@ def _probe(problem: Problem, sample: Sample, value: Array) -> Array:
 
 
 def _stiffness(
-    problem: Problem, sample: Sample, smoothness: Array, norms: tuple[Array, ...], reference: Array
+    problem: Problem,
+    sample: GradientAt,
+    smoothness: Array,
+    norms: tuple[Array, ...],
+    reference: Array,
 ) -> Array:
     """A guess at 1/β = (the size of the dual point) / (the distance to the optimum)."""
     x, pull = sample.point, tree.norm(sample.gradient)
-    parts = list(zip(problem._outer, problem._images(x), norms, strict=True))
+    parts = list(zip(problem.outer, problem.images(x), norms, strict=True))
     if problem.h is not None:
         parts.append((problem.h, x, jnp.ones_like(pull)))
     # A huge weight acts as a constraint, whose multiplier balances the gentler terms.

@@ -27,15 +27,15 @@ class Smooth(Pytree):
     def __post_init__(self) -> None:
         if not callable(self.fun):
             raise TypeError(f"f must be a function of x, not {type(self.fun).__name__}")
-        self._set(fun=as_pytree(self.fun))
+        self.store(fun=as_pytree(self.fun))
         if self.lipschitz is not None:
-            self._set(lipschitz=inputs.as_scalar(self.lipschitz, "lipschitz"))
-        self._valid()
+            self.store(lipschitz=inputs.as_scalar(self.lipschitz, "lipschitz"))
+        self.is_valid()
 
     def __call__(self, x: Tree) -> Array:
         return self.fun(x)
 
-    def _valid(self) -> ArrayLike:
+    def is_valid(self) -> ArrayLike:
         return self.lipschitz is None or inputs.require_nonnegative(self.lipschitz, "lipschitz")
 
 
@@ -60,31 +60,31 @@ class Problem(Pytree):
             raise TypeError("h cannot be Composed, which has no prox: pass it in g")
         if self.f is None and self.h is None and not g:
             raise ValueError("there is nothing to minimise: give at least one of f, g and h")
-        self._set(f=self.f if isinstance(self.f, Smooth | None) else Smooth(self.f), g=g)
+        self.store(f=self.f if isinstance(self.f, Smooth | None) else Smooth(self.f), g=g)
 
     @property
-    def _outer(self) -> tuple[Term, ...]:
+    def outer(self) -> tuple[Term, ...]:
         """The terms gᵢ without their maps."""
         return tuple(unwrap(term)[0] for term in self.g)
 
-    def _images(self, x: Tree) -> tuple[Tree, ...]:
+    def images(self, x: Tree) -> tuple[Tree, ...]:
         """Each Kᵢx."""
         return tuple(unwrap(term)[1](x) for term in self.g)
 
-    def _pull_back(self, u: tuple[Tree, ...], like: Tree) -> Tree:
+    def pull_back(self, u: tuple[Tree, ...], like: Tree) -> Tree:
         """Σ Kᵢᵀuᵢ."""
-        return maps.adjoint(self._images, like)(u)
+        return maps.adjoint(self.images, like)(u)
 
-    def _smooth_value(self, x: Tree) -> Array:
+    def smooth_value(self, x: Tree) -> Array:
         dtype = tree.real_dtype(x)
         return jnp.zeros((), dtype) if self.f is None else jnp.asarray(self.f(x), dtype)
 
-    def _value_and_gradient(self, x: Tree) -> tuple[Array, Tree]:
+    def value_and_gradient(self, x: Tree) -> tuple[Array, Tree]:
         """f and its direction of steepest ascent, which is the conjugate of ``jax.grad``."""
-        value, gradient = jax.value_and_grad(self._smooth_value)(x)
+        value, gradient = jax.value_and_grad(self.smooth_value)(x)
         return value, jax.tree.map(jnp.conj, gradient)
 
 
 def unwrap(term: Term) -> tuple[Term, Callable[[Tree], Tree]]:
     """A term of g as a function with a prox, and the linear map in front of it."""
-    return term._unwrapped() if isinstance(term, Composed) else (term, lambda x: x)
+    return term.unwrapped() if isinstance(term, Composed) else (term, lambda x: x)

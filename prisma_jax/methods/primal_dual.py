@@ -17,13 +17,13 @@ from jax import Array, lax
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
-from prisma_jax.solver import anderson, curvature, epochs, kernel, metric
-from prisma_jax.solver.anderson import Anderson
-from prisma_jax.solver.curvature import Sample
-from prisma_jax.solver.metric import Metric
-from prisma_jax.solver.problem import Problem
-from prisma_jax.solver.review import Evidence, Tuning, review
-from prisma_jax.solver.state import State
+from prisma_jax.methods import anderson, curvature, epochs, exact_step, kernel
+from prisma_jax.methods.anderson import Anderson
+from prisma_jax.methods.curvature import GradientAt
+from prisma_jax.methods.exact_step import Eigenbasis
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.review import Evidence, Tuning, review
+from prisma_jax.methods.state import State
 from prisma_jax.terms.composed import Composed
 
 
@@ -51,25 +51,25 @@ class PrimalDualMemory(NamedTuple):
     point: Point
     epoch: Epoch
     coupling: Array  # ‖Σ KᵢᵀKᵢ/‖Kᵢ‖²‖
-    metric: Metric | None
-    sample: Sample | None
+    metric: Eigenbasis | None
+    sample: GradientAt | None
     steepest: Array  # the largest curvature measured in this epoch
     opening: Array  # the squared residual when the epoch began, or the map last changed
     changed: Array  # whether the map has changed since the last step
     anderson: Anderson | None
 
 
-def start(problem: Problem, state: State, sample: Sample, memory_size: int) -> State:
+def start(problem: Problem, state: State, sample: GradientAt, memory_size: int) -> State:
     """Give a first state its memory."""
 
     def gram(x: Tree) -> Tree:
-        weighted = map(tree.scale, (1 / norm for norm in state.norms), problem._images(x))
-        return problem._pull_back(tuple(weighted), x)
+        weighted = map(tree.scale, (1 / norm for norm in state.norms), problem.images(x))
+        return problem.pull_back(tuple(weighted), x)
 
     one, has_f = jnp.ones_like(state.beta), problem.f is not None
     coupling, exact = len(problem.g) * one, None
-    if problem.h is None and metric.affordable(state.x, state.u):
-        exact = metric.decompose(gram, state.x)
+    if problem.h is None and exact_step.affordable(state.x, state.u):
+        exact = exact_step.decompose(gram, state.x)
         coupling = jnp.maximum(exact.spectrum[-1], 1)
     elif len(problem.g) > 1 and any(isinstance(term, Composed) for term in problem.g):
         # Far less than the number of terms, when they touch different parts of x.
@@ -102,7 +102,7 @@ def step(problem: Problem, state: State) -> State:
         state = kernel.descend(problem, state._replace(u=u), x, gradient, L)
     else:
         L = theta * state.smoothness + memory.metric.spectrum / state.beta
-        slope = tree.add(gradient, problem._pull_back(u, x))
+        slope = tree.add(gradient, problem.pull_back(u, x))
         state = state._replace(x=tree.sub(x, memory.metric.solve(slope, L)))
     state = kernel.smooth(problem, state, tree.add(state.x, tree.sub(state.x, x)), u, betas)
     if mean is not None:
@@ -147,7 +147,9 @@ def _take_gradient(problem: Problem, state: State) -> tuple[State, Tree]:
     return state._replace(smoothness=smoothness, setbacks=setbacks, memory=memory), sample.gradient
 
 
-def _weigh(change: Point, L: Array, betas: list[Array], exact: Metric | None, f: Array) -> Point:
+def _weigh(
+    change: Point, L: Array, betas: list[Array], exact: Eigenbasis | None, f: Array
+) -> Point:
     """A change in the norm in which the step contracts, less that norm's cross term."""
     return Point(
         tree.scale(jnp.sqrt(L), change.x if exact is None else exact.coordinates(change.x)),

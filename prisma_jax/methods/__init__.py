@@ -1,0 +1,1 @@
+"""The iterative methods, all behind the protocol in ``method.py``."""

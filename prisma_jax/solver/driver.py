@@ -1,0 +1,123 @@
+"""The one driver: it reads a warm start, runs a task's stages in turn, and delivers the result.
+
+Each stage is a compiled function of its own. Outside a trace the status after a stage is
+concrete, so a stage that is not reached is never compiled.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from prisma_jax.core import inputs, lanes, tree
+from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.tree import Tree
+from prisma_jax.solver.loop import Run, Stage, run_stage
+from prisma_jax.solver.options import Options
+from prisma_jax.solver.solution import Solution, deliver
+from prisma_jax.solver.status import Status
+
+# Makes a stage from what is handed to it, the steps taken so far, and the tolerance.
+StageMaker = Callable[[Tree, Array, Array], Stage]
+
+
+class Task(Pytree):
+    """A call of ``solve`` or of an application, with its input read. Its numbers are its leaves.
+
+    What ``start`` gives is handed to the first stage, and what each stage keeps to the next, and
+    at last to ``result``. Every stage must keep a tree of one structure and shape.
+    """
+
+    name: ClassVar[str]  # of the public function, for messages
+    state_type: ClassVar[Any]  # of ``Solution.state``
+
+    def read_state(self, state: Tree, result: Solution | None) -> Tree:
+        """What ``start`` needs of a stored ``state``, and of the ``result`` if that came too.
+
+        It runs outside ``jit``, and raises if the shapes do not fit. With no warm start both are
+        None: to share one compilation with warm solves, return blanks for that.
+        """
+        return state
+
+    def start(self, earlier: Tree) -> Tree:
+        """Where to begin: ``earlier`` if that looks better than a cold start."""
+        raise NotImplementedError
+
+    def stages(self) -> Sequence[StageMaker]:
+        """The stages, cheapest first. Which there are may depend on shapes, but not on values."""
+        raise NotImplementedError
+
+    def goes_on(self, run: Run) -> Array:
+        """Whether the next stage should take over a lane."""
+        return run.status == int(Status.STALLED)
+
+    def result(self, run: Run) -> Solution:
+        """The answer in the user's units. Only here do the task's numbers carry derivatives."""
+        raise NotImplementedError
+
+
+def drive(task: Task, warm_start: Any, settings: Options, valid: ArrayLike, throw: bool) -> Any:
+    """Solve ``task``. ``valid`` is false for traced bad input."""
+    earlier = _read_warm_start(task, warm_start)
+    run, pending = _first_stage(task, earlier, settings, valid)
+    for index in range(1, len(task.stages())):
+        if inputs.is_traced(pending):
+            run = _remaining_stages(task, run, pending, settings, index)
+            break
+        if not pending:
+            break
+        run, pending = _later_stage(task, run, settings, index)
+    return deliver(_result(task, run), throw)
+
+
+def _read_warm_start(task: Task, warm_start: Any) -> Tree:
+    result = warm_start if isinstance(warm_start, Solution) else None
+    state = warm_start if result is None else result.state
+    if not (warm_start is None or isinstance(state, task.state_type)):
+        found = type(warm_start).__name__
+        raise TypeError(
+            f"warm_start must be a result of {task.name} or its state, not this {found}"
+        )
+    return task.read_state(state, result)
+
+
+def _resumes(task: Task, run: Run, settings: Options) -> Array:
+    return task.goes_on(run) & (run.steps < settings.max_steps)
+
+
+@jax.jit
+@tree.precise
+def _first_stage(task: Task, earlier: Tree, settings: Options, valid: Array) -> tuple[Run, Array]:
+    task, earlier, settings = lax.stop_gradient((task, earlier, settings))
+    stage = task.stages()[0](task.start(earlier), jnp.int32(0), settings.tol)
+    run = run_stage(stage, settings, valid=valid)
+    return run, lanes.any_lane(_resumes(task, run, settings))
+
+
+@functools.partial(jax.jit, static_argnames="index")
+@tree.precise
+def _later_stage(task: Task, run: Run, settings: Options, index: int) -> tuple[Run, Array]:
+    task, run, settings = lax.stop_gradient((task, run, settings))
+    resumes = _resumes(task, run, settings)
+    stage = task.stages()[index](run.state, run.steps, settings.tol)
+    run = lanes.per_lane(resumes, run_stage(stage, settings, after=run, resumes=resumes), run)
+    return run, lanes.any_lane(_resumes(task, run, settings))
+
+
+@functools.partial(jax.jit, static_argnames="first")
+def _remaining_stages(task: Task, run: Run, pending: Array, settings: Options, first: int) -> Run:
+    task, run, settings = lax.stop_gradient((task, run, settings))
+    for index in range(first, len(task.stages())):
+        go_on = functools.partial(_later_stage, task, settings=settings, index=index)
+        run, pending = lax.cond(pending, go_on, lambda run: (run, jnp.asarray(False)), run)
+    return run
+
+
+@jax.jit
+@tree.precise
+def _result(task: Task, run: Run) -> Solution:
+    return task.result(lax.stop_gradient(run))
