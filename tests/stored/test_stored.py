@@ -1,0 +1,89 @@
+"""What users stored with the first release opens whole, and still works."""
+
+import dataclasses
+import pathlib
+import pickle
+
+import chex
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from sklearn.base import clone
+
+from tests.stored import cases
+
+FOLDER = pathlib.Path(__file__).with_name("format_1")
+
+
+def load(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def blank(tree):
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tree)
+
+
+def assert_whole(node):
+    """Unpickling sets attributes blindly, so compare them with today's fields."""
+    if dataclasses.is_dataclass(node):
+        names = {field.name for field in dataclasses.fields(node)}
+        assert set(vars(node)) <= names and all(hasattr(node, name) for name in names)
+        node = vars(node)
+    if isinstance(node, dict | tuple):
+        for child in node.values() if isinstance(node, dict) else node:
+            assert_whole(child)
+
+
+@pytest.fixture(scope="module")
+def restored():
+    states = {name: load(name).state for name in cases.CALLS} | {"optimizer": load("optimizer")[1]}
+    with ocp.StandardCheckpointer() as store:
+        return store.restore(FOLDER / "states", blank(states))
+
+
+@pytest.mark.parametrize("name", cases.CALLS)
+def test_a_result_and_its_checkpoint_open_whole(name, restored):
+    result = load(name)
+    assert_whole(result)
+    assert result.converged and "CONVERGED" in repr(result)
+    chex.assert_trees_all_equal(restored[name], result.state)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.CALLS)
+def test_they_are_warm_starts(name, restored):
+    call, old = cases.CALLS[name], load(name)
+    tol = max(call.keywords.get("tol", 0), 2e-6 if old.value.dtype == np.float64 else 2e-4)
+    for earlier in (old,) if "covariance" in name else (old, restored[name]):
+        new = call(warm_start=earlier)
+        assert new.converged and type(new) is type(old)
+        assert new.value == pytest.approx(float(old.value), rel=tol, abs=1e-12)
+        # A user restores into the shapes of today's state.
+        chex.assert_trees_all_equal_shapes_and_dtypes(new.state, old.state)
+
+
+def test_stored_factors_predict():
+    predicted = load("factorization").predict(cases.ROWS, cases.COLS)
+    np.testing.assert_allclose(predicted, load("completion").x[cases.ROWS, cases.COLS], atol=1e-2)
+
+
+def test_methods_open():
+    assert_whole(load("methods"))
+    chex.assert_trees_all_equal(load("methods"), cases.METHODS)
+
+
+def test_an_optimizer_goes_on(restored):
+    params, state, expected = load("optimizer")
+    assert_whole(state)
+    chex.assert_trees_all_equal_structs(jax.eval_shape(cases.OPTIMIZER.init, params), state)
+    found, _ = jax.jit(cases.train)(params, restored["optimizer"])
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", cases.ESTIMATORS)
+def test_an_estimator_predicts_as_it_did(name):
+    (fitted, expected), (fresh, data, use) = load(name), cases.ESTIMATORS[name]
+    assert clone(fitted).get_params() == fresh.get_params() and repr(fitted) == repr(fresh)
+    # `transform` solves a problem for each row, to a tolerance.
+    np.testing.assert_allclose(getattr(fitted, use)(data[0]), expected, atol=1e-3)
