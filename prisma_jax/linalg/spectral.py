@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from prisma_jax.core import lanes
 from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.rounding import eigh_tolerance, eps, noise_level
 from prisma_jax.core.tree import dot, precise
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.spectral_rules import (
@@ -25,8 +26,6 @@ from prisma_jax.linalg.spectral_rules import (
 # Through the Gram matrix, a function of the singular values errs by eps·σmax/σ, relative to σmax,
 # where σ is the least that matters. Allowing σmax/σ up to eps^(−1/4) keeps 3/4 of the digits.
 GRAM_DIGITS_LOST = 0.25
-# Rounding moves a spectrum by about eps·√n of its largest value; this many times that is ample.
-NOISE_ROUNDINGS = 4
 
 
 class Eigen(NamedTuple):
@@ -88,9 +87,9 @@ class Singular(NamedTuple):
         return self.x @ Eigen(self.basis, self.gram).rebuild(valued(diagonal(exact, kept), kept))
 
 
-def gram_resolves(least: Array, largest: Array) -> Array:
-    """Whether a Gram matrix gives its eigenvalue ``least`` accurately, beside its ``largest``."""
-    return least >= float(jnp.finfo(least.dtype).eps) ** (2 * GRAM_DIGITS_LOST) * largest
+def gram_resolves(least: Array, top: Array) -> Array:
+    """Whether a Gram matrix gives its eigenvalue ``least`` accurately, beside the ``top`` one."""
+    return least >= (eps(least) + eigh_tolerance(least)) ** (2 * GRAM_DIGITS_LOST) * top
 
 
 def singular(x: Array, floor: Array | None = None) -> Singular:
@@ -107,12 +106,6 @@ def singular(x: Array, floor: Array | None = None) -> Singular:
 def _by_svd(x: Array) -> tuple[Array, Array]:
     values, rows = routines.right_svd(x)
     return adjoint(rows)[:, ::-1], values[::-1] ** 2
-
-
-def noise_level(values: Array, shape: tuple[int, ...]) -> Array:
-    """How far rounding may have moved the eigenvalues or singular values of a matrix."""
-    eps = float(jnp.finfo(values.dtype).eps)
-    return NOISE_ROUNDINGS * max(shape) ** 0.5 * eps * jnp.max(jnp.abs(values))
 
 
 def level_below(values: Array, chosen: Array, lowest: Array | float) -> Array:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import inputs
+from prisma_jax.core.rounding import is_cancelled, noise_level, slack
 from prisma_jax.core.tree import precise, ratio
 from prisma_jax.linalg import spectral_routines as routines
-from prisma_jax.linalg.spectral import noise_level
 from prisma_jax.linalg.spectral_rules import adjoint, valued
-from prisma_jax.prox.arguments import as_array, cast, is_cancelled, slack
+from prisma_jax.prox.arguments import as_array, cast
 
 
 class Factors(NamedTuple):

@@ -12,23 +12,6 @@ from jax import Array
 
 from prisma_jax.core import inputs, tree
 
-# A point is in a set if it misses by eps^(2/3) of its own size: room for the rounding of a large
-# decomposition, and well below any tolerance that a solve is asked for.
-MEMBERSHIP_DIGITS = 2 / 3
-# A difference below this many roundings of its operands is what the subtraction left behind.
-CANCELLATION_ROUNDINGS = 8
-
-
-def slack(x: Any) -> float:
-    """The relative error in ``x`` that is put down to rounding."""
-    return float(jnp.finfo(tree.real_dtype(x)).eps) ** MEMBERSHIP_DIGITS
-
-
-def is_cancelled(difference: Any, operand: Any) -> Array:
-    """Whether ``difference`` is only the rounding of a subtraction from ``operand``."""
-    eps = float(jnp.finfo(tree.real_dtype(operand)).eps)
-    return tree.norm(difference) <= CANCELLATION_ROUNDINGS * eps * tree.norm(operand)
-
 
 def as_array(value: Any, name: str, *, complex_ok: bool = True) -> Array:
     """A floating JAX array; one that already is stays on its device."""

@@ -7,15 +7,10 @@ them, so the Jacobian is right at ties, which that of a sort is not.
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prisma_jax.core.rounding import cancellation
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.spectral_rules import valued
-from prisma_jax.prox.arguments import (
-    CANCELLATION_ROUNDINGS,
-    as_matrix,
-    direction,
-    modulus,
-    operator,
-)
+from prisma_jax.prox.arguments import as_matrix, direction, modulus, operator
 
 
 def _level(x: Array, active: Array, mass: Array) -> Array:
@@ -34,7 +29,7 @@ def _below_top(x: Array) -> Array:
 def largest(x: Array) -> Array:
     """max x. Its derivative is the mean over the entries that tie, but for rounding."""
     top = lax.stop_gradient(jnp.max(x))
-    tied = _below_top(x) >= -CANCELLATION_ROUNDINGS * float(jnp.finfo(x.dtype).eps) * jnp.abs(top)
+    tied = _below_top(x) >= -cancellation(x) * jnp.abs(top)
     return valued(top, _level(x, tied, jnp.zeros_like(top)))
 
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes
+from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import precise, ratio
 from prisma_jax.linalg import low_rank
 from prisma_jax.linalg.low_rank import Subspace
 from prisma_jax.linalg.spectral import eigen, gram_resolves, singular
 from prisma_jax.linalg.spectral_rules import adjoint, entries, hermitian, root, valued
 from prisma_jax.prox import spectral
-from prisma_jax.prox.arguments import slack
 
 Answer = tuple[Array, Subspace]
 

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prisma_jax.core.rounding import is_cancelled
 from prisma_jax.core.tree import dot, norm, ratio
 from prisma_jax.linalg.spectral_rules import valued
-from prisma_jax.prox.arguments import is_cancelled, operator
+from prisma_jax.prox.arguments import operator
 from prisma_jax.prox.entrywise import box
 
 

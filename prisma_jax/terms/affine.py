@@ -9,9 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
+from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.prox import affine_set
-from prisma_jax.prox.arguments import slack
 from prisma_jax.terms.kinds import Set
 from prisma_jax.terms.variables import as_variable, flatten, indicator
 

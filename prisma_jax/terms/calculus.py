@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import lanes, tree
+from prisma_jax.core.rounding import is_cancelled, slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import valued
-from prisma_jax.prox.arguments import is_cancelled, slack
 from prisma_jax.terms.base import Prox, UnknownConjugate, Wrapper
 from prisma_jax.terms.parameters import location, parameter, read_step
 from prisma_jax.terms.variables import as_variable, difference, indicator, vanishing

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import inputs
+from prisma_jax.core.rounding import stray
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.prox import entrywise
 from prisma_jax.prox.arguments import modulus
 from prisma_jax.terms.kinds import Dual, Entrywise
 from prisma_jax.terms.parameters import location, parameter
-from prisma_jax.terms.variables import at_most, difference, stray
+from prisma_jax.terms.variables import at_most, difference
 
 
 def _product(x: Array, y: Array) -> Array:

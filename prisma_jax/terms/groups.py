@@ -11,9 +11,10 @@ from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.pytree import static
+from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.prox import entrywise, ordered
-from prisma_jax.prox.arguments import modulus, slack, spread
+from prisma_jax.prox.arguments import modulus, spread
 from prisma_jax.prox.norms import shrinkage
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.kinds import Dual, Entrywise, Whole

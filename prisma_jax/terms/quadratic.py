@@ -12,12 +12,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs
+from prisma_jax.core.rounding import noise_level, slack
 from prisma_jax.core.tree import Tree, dot, norm, ratio
 from prisma_jax.linalg import spectral_routines as routines
-from prisma_jax.linalg.spectral import noise_level
 from prisma_jax.linalg.spectral_rules import adjoint, hermitian
 from prisma_jax.prox.affine_set import read_system
-from prisma_jax.prox.arguments import cast, slack
+from prisma_jax.prox.arguments import cast
 from prisma_jax.terms.kinds import Dual, Whole
 from prisma_jax.terms.parameters import parameter
 

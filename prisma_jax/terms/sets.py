@@ -11,13 +11,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, lanes
+from prisma_jax.core.rounding import slack, stray
 from prisma_jax.core.tree import Tree, dot, norm, ratio
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.prox import entrywise, levels, norms, ordered, sets
-from prisma_jax.prox.arguments import direction, modulus, slack
+from prisma_jax.prox.arguments import direction, modulus
 from prisma_jax.terms.kinds import Dual, Entrywise, Set, Whole
 from prisma_jax.terms.parameters import location, parameter
-from prisma_jax.terms.variables import at_most, each, in_simplex, indicator, stray
+from prisma_jax.terms.variables import at_most, each, in_simplex, indicator
 
 
 def _require_lower(value: Any, name: str) -> Any:

@@ -8,10 +8,10 @@ from jax import Array, lax
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.rounding import slack
 from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import Push, valued
-from prisma_jax.prox.arguments import slack
 from prisma_jax.prox.norms import shrinkage
 from prisma_jax.terms.base import Prox, Term, Wrapper
 from prisma_jax.terms.parameters import parameter

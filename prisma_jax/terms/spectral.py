@@ -8,13 +8,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core.pytree import static
+from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.low_rank import new_subspace
 from prisma_jax.linalg.spectral import largest_eigenvalue, log_det, nuclear_norm, spectral_norm
 from prisma_jax.linalg.spectral_routines import eigenvalues
 from prisma_jax.linalg.spectral_rules import adjoint
 from prisma_jax.prox import levels, partial, spectral
-from prisma_jax.prox.arguments import slack
 from prisma_jax.terms.kinds import Dual, OfMatrix, Set
 from prisma_jax.terms.parameters import parameter, read_step
 from prisma_jax.terms.variables import at_most, in_simplex, indicator

@@ -9,12 +9,10 @@ import numpy as np
 from jax import Array
 
 from prisma_jax.core import inputs, tree
+from prisma_jax.core.rounding import cancellation, slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import valued
-from prisma_jax.prox.arguments import CANCELLATION_ROUNDINGS, as_array, slack, spread
-
-# Beside a bound of zero, an entry may stray by this many roundings of the largest entry.
-STRAY_ROUNDINGS = 4
+from prisma_jax.prox.arguments import as_array, spread
 
 
 def _is_literal(node: Any) -> bool:
@@ -96,19 +94,13 @@ def indicator(inside: Array, like: Array) -> Array:
 
 def difference(a: Array, b: Array) -> Array:
     """a − b, and exactly zero where they agree but for rounding, so that a kink there is seen."""
-    rounding = CANCELLATION_ROUNDINGS * float(jnp.finfo(a.dtype).eps) * jnp.abs(b)
+    rounding = cancellation(a) * jnp.abs(b)
     return valued(jnp.where(jnp.abs(a - b) < rounding, 0, a - b), a - b)
 
 
 def at_most(value: Array, bound: Array) -> Array:
     """Whether value ≤ bound, but for rounding that is relative to the bound."""
     return value <= bound + slack(value) * jnp.abs(bound)
-
-
-def stray(x: Array) -> Array:
-    """How far rounding may take an entry of x past a bound of zero, which has no size."""
-    largest = jnp.max(jnp.abs(x), initial=0, where=jnp.isfinite(x))
-    return STRAY_ROUNDINGS * float(jnp.finfo(x.dtype).eps) * largest
 
 
 def in_simplex(x: Array, radius: Array) -> Array:

@@ -10,7 +10,7 @@ from prisma_jax.applications.basis_pursuit.model import Model, times
 from prisma_jax.applications.basis_pursuit.repair import Effort
 from prisma_jax.applications.basis_pursuit.whitening import Whitened
 from prisma_jax.core import lanes, tree
-from prisma_jax.prox.arguments import slack
+from prisma_jax.core.rounding import slack
 from prisma_jax.solver.loop import Check
 from prisma_jax.solver.status import RUNNING, Status
 

@@ -13,7 +13,7 @@ from prisma_jax.applications.basis_pursuit.model import Model
 from prisma_jax.applications.basis_pursuit.operators import Dense
 from prisma_jax.applications.basis_pursuit.repair import Effort
 from prisma_jax.core import tree
-from prisma_jax.prox.arguments import slack
+from prisma_jax.core.rounding import slack
 
 # A fit on few columns is well conditioned, so a residual at a small angle to them means that one
 # is missing.

@@ -8,9 +8,8 @@ from jax import Array
 from prisma_jax.applications.basis_pursuit.model import Model, times
 from prisma_jax.applications.basis_pursuit.operators import Dense
 from prisma_jax.core import lanes, tree
-from prisma_jax.linalg.spectral import noise_level
+from prisma_jax.core.rounding import noise_level, slack
 from prisma_jax.linalg.spectral_routines import eigh, svd
-from prisma_jax.prox.arguments import slack
 
 # The Gram matrix squares the condition number, and leaves rows that are orthonormal to
 # eps·cond². It is used while that keeps two thirds of the digits.

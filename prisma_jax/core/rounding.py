@@ -1,0 +1,93 @@
+"""How much error is put down to rounding, and to what each device's routines deliver."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import tree
+from prisma_jax.core.tree import Tree
+
+# A point is in a set if it misses by eps^(2/3) of its own size: room for the rounding of a large
+# decomposition, and well below any tolerance that a solve is asked for.
+_MEMBERSHIP_DIGITS = 2 / 3
+
+# A difference below this many roundings of its operands is what the subtraction left behind.
+_CANCELLATION_ROUNDINGS = 8
+
+# Beside a bound of zero, an entry may stray by this many roundings of the largest entry.
+_STRAY_ROUNDINGS = 4
+
+# Rounding moves a spectrum by about eps·√n of its largest value; this many times that is ample.
+_NOISE_ROUNDINGS = 4
+
+# A computed Gram matrix errs by a few eps of its norm; this many is ample.
+_GRAM_ROUNDINGS = 8
+
+# Rounding moves each entry of a matrix, and of its Cholesky factorisation, by about half a unit in
+# the last place, with signs that mostly cancel in a determinant. This many units cover that.
+_CHOLESKY_ROUNDINGS = 2
+
+# On these platforms ``eigh``, and ``svd`` which calls it, stop iterating once what is left off the
+# diagonal is this share of the Frobenius norm, whatever the dtype (JAX's tpu/linalg/eigh.py).
+EIGH_TOLERANCES = {"tpu": 1e-6}
+
+
+def eps(like: Tree) -> float:
+    """One rounding, in the precision of ``like``."""
+    return float(jnp.finfo(tree.real_dtype(like)).eps)
+
+
+def slack(x: Tree) -> float:
+    """The relative error in ``x`` that is put down to rounding."""
+    return eps(x) ** _MEMBERSHIP_DIGITS
+
+
+def cancellation(like: Tree) -> float:
+    """What a subtraction of equal numbers may leave, relative to them."""
+    return _CANCELLATION_ROUNDINGS * eps(like)
+
+
+def is_cancelled(difference: Tree, operand: Tree) -> Array:
+    """Whether ``difference`` is only the rounding of a subtraction from ``operand``."""
+    return tree.norm(difference) <= cancellation(operand) * tree.norm(operand)
+
+
+def stray(x: Array) -> Array:
+    """How far rounding may take an entry of x past a bound of zero, which has no size."""
+    return _STRAY_ROUNDINGS * eps(x) * jnp.max(jnp.abs(x), initial=0, where=jnp.isfinite(x))
+
+
+def cholesky_error(like: Array) -> float:
+    """The relative change of a matrix's diagonal that covers the rounding of its determinant."""
+    return _CHOLESKY_ROUNDINGS * eps(like)
+
+
+def eigh_tolerance(like: Tree) -> Array:
+    """What ``eigh`` and ``svd`` leave undone, beyond rounding, on the device that runs this.
+
+    The errors of the values, as a vector, are at most this share of the vector of the values.
+    """
+
+    def constant(value: float) -> Any:
+        return lambda: jnp.asarray(value, tree.real_dtype(like))
+
+    by_platform = {name: constant(value) for name, value in EIGH_TOLERANCES.items()}
+    return lax.platform_dependent(default=constant(0.0), **by_platform)
+
+
+def default_eigh_tolerance() -> float:
+    """``eigh_tolerance`` on the default device, as a number: for defaults, never for a proof."""
+    return EIGH_TOLERANCES.get(jax.default_backend(), 0.0)
+
+
+def noise_level(values: Array, shape: tuple[int, ...]) -> Array:
+    """How far each computed eigenvalue or singular value of a matrix may be from the truth."""
+    share = _NOISE_ROUNDINGS * max(shape) ** 0.5 * eps(values)
+    return (share + min(shape) ** 0.5 * eigh_tolerance(values)) * jnp.max(jnp.abs(values))
+
+
+def gram_noise(top: Array, size: int) -> Array:
+    """The same for a computed Gram matrix of this ``size``, whose largest eigenvalue is ``top``."""
+    return (_GRAM_ROUNDINGS * eps(top) + size**0.5 * eigh_tolerance(top)) * top
