@@ -39,7 +39,7 @@ def log_barrier(x: Array, step: Array) -> Array:
     return jnp.where(x < 0, ratio(step, larger), larger)
 
 
-def _omega(argument: Array) -> Array:
+def omega(argument: Array) -> Array:
     """Wright's omega function: the w > 0 with w + log w = argument."""
     z = lax.stop_gradient(argument)
     log = jnp.where(z > 1, jnp.log(jnp.maximum(z, 1)), z)
@@ -55,5 +55,5 @@ def entropy(x: Array, step: Array) -> Array:
     """The prox of Σ pᵢ·log pᵢ."""
     negligible = step <= jnp.abs(x) * float(jnp.finfo(x.dtype).tiny) ** 0.5
     safe = jnp.where(negligible, 1, step)
-    p = safe * _omega(x / safe - 1 - jnp.log(safe))
+    p = safe * omega(x / safe - 1 - jnp.log(safe))
     return jnp.where(negligible, jnp.where(x <= 0, 0, x), p)

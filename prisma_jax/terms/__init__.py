@@ -17,6 +17,7 @@ from prisma_jax.terms.entrywise import (
     Zero,
 )
 from prisma_jax.terms.groups import L21, GroupLasso, TotalVariation
+from prisma_jax.terms.losses import Logistic, Poisson, Softmax
 from prisma_jax.terms.norms import L2, LInf, Max, SortedL1, SumLargest
 from prisma_jax.terms.quadratic import LeastSquares, Quadratic
 from prisma_jax.terms.separable import AlongAxis, PerLeaf
@@ -71,6 +72,7 @@ __all__ = [
     "LInfBall",
     "LeastSquares",
     "LogBarrier",
+    "Logistic",
     "Max",
     "MaxDiag",
     "MaxEigenvalue",
@@ -85,11 +87,13 @@ __all__ = [
     "Pinball",
     "PlusLinear",
     "PlusQuadratic",
+    "Poisson",
     "Quadratic",
     "Scaled",
     "SecondOrderCone",
     "Shifted",
     "Simplex",
+    "Softmax",
     "SortedL1",
     "SpectralBall",
     "SpectralNorm",

@@ -22,6 +22,7 @@ W = np.array([0.3, 0.0, 1.1, 0.6, 2.0, 0.8])
 POSITIVE = W + 0.2
 FALLING = np.array([1.3, 1.0, 0.4, 0.4, 0.1, 0.0])
 LABELS = np.array([1.0, -1, -1, 1, 1, -1])
+COUNTS, CLASSES = np.array([2.0, 1, 0, 5, 1, 3]), np.array([2, 0, 1, 1, 0])
 LOWER, UPPER = C - W, C + W
 A, TILT = rng.normal(size=(2, 3, N))
 B = rng.normal(size=3)
@@ -124,6 +125,19 @@ PENALTIES = {
     ),
     "Hinge": Case(
         lambda s: T.Hinge(s * W, labels=LABELS), lambda x: [W @ cp.pos(1 - cp.multiply(LABELS, x))]
+    ),
+    "Logistic": Case(
+        lambda s: T.Logistic(s * W, labels=LABELS),
+        lambda x: [W @ cp.logistic(-cp.multiply(LABELS, x))],
+    ),
+    "Poisson": Case(
+        lambda s: T.Poisson(s * POSITIVE, counts=s * COUNTS),
+        lambda x: [POSITIVE @ (cp.exp(x) - cp.multiply(COUNTS, x))],
+    ),
+    "Softmax": Case(
+        lambda s: T.Softmax(s * W[:5], labels=CLASSES),
+        lambda x: [W[:5] @ (cp.log_sum_exp(x, axis=1) - x[np.arange(5), CLASSES])],
+        TALL,
     ),
     "LogBarrier": Case(lambda s: T.LogBarrier(s * POSITIVE), lambda x: [-POSITIVE @ cp.log(x)]),
     "Entropy": Case(lambda s: T.Entropy(s * POSITIVE), lambda x: [-POSITIVE @ cp.entr(x)]),
