@@ -6,6 +6,7 @@ from prisma_jax.applications.completion import max_norm_completion, max_norm_fac
 from prisma_jax.applications.covariance.api import lam_max_covariance, sparse_inverse_covariance
 from prisma_jax.applications.max_norm import max_norm, max_norm_clustering
 from prisma_jax.applications.robust_pca import robust_pca
+from prisma_jax.core.export import register_pytrees
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem, Smooth
@@ -18,6 +19,7 @@ from prisma_jax.solver.status import ConvergenceError, ConvergenceWarning, Statu
 from prisma_jax.solver.unroll import unroll
 
 compat.restore_old_paths()
+register_pytrees(__name__)
 
 __all__ = [
     "ConvergenceError",

@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from prisma_jax.core.staging import has_jvp
 from prisma_jax.core.tree import Tree
 
 Function = Callable[[Tree], Tree]
@@ -31,23 +32,43 @@ def with_derivative(rule: Rule, value: Tree, inputs: Tree) -> Tree:
     (values, value_tree), (leaves, input_tree) = jax.tree.flatten(value), jax.tree.flatten(inputs)
 
     def flat_rule(values: list[Array], leaves: list[Array], moves: dict[int, Array]) -> list[Array]:
-        def push(fun: Function) -> Tree:
-            def of_moving(moving: dict[int, Array]) -> Tree:
-                merged = [moving.get(index, leaf) for index, leaf in enumerate(leaves)]
-                return fun(jax.tree.unflatten(input_tree, merged))
-
-            return jax.jvp(of_moving, ({index: leaves[index] for index in moves},), (moves,))[1]
-
-        value, inputs = (
-            jax.tree.unflatten(value_tree, values),
-            jax.tree.unflatten(input_tree, leaves),
-        )
-        return jax.tree.leaves(rule(value, inputs, push))
+        value, inputs = value_tree.unflatten(values), input_tree.unflatten(leaves)
+        return jax.tree.leaves(rule(value, inputs, pusher(input_tree, leaves, moves)))
 
     arguments = map(jnp.asarray, values + leaves)
     return jax.tree.unflatten(
         value_tree, _identity.bind(*arguments, rule=flat_rule, size=len(values))
     )
+
+
+def moving(tangents: Sequence[Any]) -> dict[int, Array]:
+    """The tangents that a primitive's JVP rule was given, by index, without those known to be 0."""
+    return {
+        index: tangent
+        for index, tangent in enumerate(tangents)
+        if not isinstance(tangent, ad.Zero) and tangent.dtype != jax.dtypes.float0
+    }
+
+
+def pusher(
+    structure: Any, leaves: list[Array], moves: dict[int, Array]
+) -> Callable[[Function], Tree]:
+    """``push``, which gives the JVP of a function of the tree, along ``moves``.
+
+    ``through_vjp`` lets it pass a ``custom_vjp``, by transposing the reverse mode.
+    """
+
+    def push(fun: Function, through_vjp: bool = False) -> Tree:
+        def of_moved(moved: dict[int, Array]) -> Tree:
+            return fun(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+        at = {index: leaves[index] for index in moves}
+        if through_vjp and not has_jvp(of_moved, at):
+            value, pull_back = jax.vjp(of_moved, at)
+            return jax.linear_transpose(pull_back, value)((moves,))[0]
+        return jax.jvp(of_moved, (at,), (moves,))[1]
+
+    return push
 
 
 def _first(*arguments: Any, rule: Callable, size: int) -> Sequence[Any]:
@@ -56,11 +77,7 @@ def _first(*arguments: Any, rule: Callable, size: int) -> Sequence[Any]:
 
 def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], *, rule: Callable, size: int) -> Any:
     values = _identity.bind(*arguments, rule=rule, size=size)  # so that the rule differentiates
-    moves = {
-        index: tangent
-        for index, tangent in enumerate(tangents[size:])
-        if not isinstance(tangent, ad.Zero) and tangent.dtype != jax.dtypes.float0
-    }
+    moves = moving(tangents[size:])
     if not moves:
         return values, [jnp.zeros_like(value) for value in values]
     return values, rule(list(values), list(arguments[size:]), moves)

@@ -53,6 +53,20 @@ def _as_numpy(value: Any, name: str, masked_ok: bool) -> np.ndarray:
     return array
 
 
+def refuse_keys(tree: Any, name: str) -> None:
+    """Raise if a leaf is a PRNG key: a typed one, or the pair of uint32 that ``PRNGKey`` gives."""
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(leaf, jax.Array | np.ndarray) and (
+            jnp.issubdtype(dtype, jax.dtypes.prng_key)
+            or (dtype == np.uint32 and leaf.shape[-1:] == (2,))
+        ):
+            raise TypeError(
+                f"{name}{jax.tree_util.keystr(path)} is a PRNG key, which cannot be optimised: "
+                f"take it out of {name}, or put None there. If it holds numbers, make them floats"
+            )
+
+
 def as_matrix(value: Any, name: str, *, complex_ok: bool = False, masked_ok: bool = False) -> Any:
     """As ``as_inexact``, and with two dimensions, neither of them empty."""
     matrix = as_inexact(value, name, complex_ok=complex_ok, masked_ok=masked_ok)

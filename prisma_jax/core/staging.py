@@ -5,6 +5,7 @@ an old one would keep stale copies of the arrays it reads. ``stage`` traces the 
 call instead, lifts the numbers out, and leaves a program that compares by its structure.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from jax.extend import core
 from jax.extend.core import primitives
 
-from prisma_jax.core import tree
+from prisma_jax.core import foreign, tree
 from prisma_jax.core.fingerprint import equations, fingerprint
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
@@ -23,8 +24,9 @@ from prisma_jax.core.tree import Tree
 class _Program:
     """A jaxpr whose constants, and the float literals of its top level, are arguments."""
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: Any) -> None:
-        self.outputs = outputs
+    def __init__(self, jaxpr: core.Jaxpr, outputs: Tree) -> None:
+        self.like = tree.shapes(outputs)
+        self.outputs = jax.tree.structure(outputs)
         lifted: list[core.Var] = []
 
         def lift(atom: Any) -> Any:
@@ -35,13 +37,17 @@ class _Program:
 
         eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
         self.jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=eqns)
-        self.key = outputs, fingerprint(self.jaxpr)
+        self.key = self.outputs, fingerprint(self.jaxpr)
 
     def __hash__(self) -> int:
         return hash(self.key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self.key == other.key
+
+    @functools.cached_property
+    def has_custom_vjp(self) -> bool:
+        return any(eqn.primitive is primitives.custom_vjp_call_p for eqn in equations(self.jaxpr))
 
 
 class Staged(Pytree):
@@ -58,12 +64,13 @@ class Staged(Pytree):
 @tree.precise
 def stage(fun: Callable[..., Tree], *args: Tree) -> Staged:
     """Trace ``fun`` for arguments shaped like ``args``."""
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+    shapes = tree.shapes(args)
     # The new lambda defeats JAX's cache of traces, which would return stale constants.
-    closed, outputs = jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*shapes)
+    with foreign.explained():
+        closed, outputs = jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*shapes)
     atoms: list[Any] = [atom for eqn in closed.jaxpr.eqns for atom in eqn.invars]
     literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if _is_float_literal(atom)]
-    return Staged([*closed.consts, *literals], _Program(closed.jaxpr, jax.tree.structure(outputs)))
+    return Staged([*closed.consts, *literals], _Program(closed.jaxpr, outputs))
 
 
 def has_jvp(fun: Callable[..., Tree], *args: Tree) -> bool:
@@ -71,7 +78,7 @@ def has_jvp(fun: Callable[..., Tree], *args: Tree) -> bool:
 
     It does not through a ``custom_vjp`` or a callback. This traces ``fun`` and computes nothing.
     """
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+    shapes = tree.shapes(args)
     try:
         traced = jax.make_jaxpr(lambda *xs: jax.jvp(fun, xs, xs))(*shapes)
     except (TypeError, ValueError, NotImplementedError):  # JAX's three ways to say "no rule"

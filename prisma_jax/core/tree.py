@@ -107,6 +107,11 @@ def from_vector(vector: Array, like: Tree) -> Tree:
     return from_real(ravel_pytree(to_real(like))[1](vector), like)
 
 
+def shapes(x: Tree) -> Tree:
+    """The shape and dtype of each leaf, without its numbers or its place."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+
+
 def same_shapes(x: Tree, y: Tree) -> bool:
     """Whether two trees have one structure, and leaves of the same shapes."""
     (xs, x_structure), (ys, y_structure) = jax.tree.flatten(x), jax.tree.flatten(y)

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import inputs, tree
+from prisma_jax.core.linear import Direction, linear
+from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import Operator, largest_eigenvalue, scattered
@@ -16,6 +18,9 @@ from prisma_jax.linalg.krylov import Operator, largest_eigenvalue, scattered
 # 1.65·√n·exp(−(2k − 1)·√ε) (Kuczyński and Woźniakowski, 1992): here 4e-6 at n = 1e6.
 _LANCZOS_STEPS = 32
 _SHORTFALL = 0.1
+
+# Linearity is tested between points this many times apart in size, to catch a clip or a threshold.
+_FAR = 1e4
 
 
 def adjoint(K: Operator, like: Tree) -> Operator:
@@ -35,31 +40,76 @@ def squared_norm(K: Operator, like: Tree) -> Array:
     return gram_bound(lambda x: transposed(K(x)), like)
 
 
-def staged_linear(K: Callable[[Tree], Tree], like: Tree, name: str) -> tuple[Staged, Any]:
-    """Stage a user's function and require it to be linear.
+class _WithAdjoint(Pytree):
+    """A map that brings its own transpose, in a form that has a forward mode too."""
+
+    forth: Staged
+    back: Staged
+
+    def __call__(self, x: Tree) -> Tree:
+        forth = Direction(_forth, _drift_forth, self.forth.program.like)
+        return linear(forth, Direction(_back, _drift_back, self.back.program.like), self, x)
+
+
+def _forth(K: _WithAdjoint, x: Tree) -> Tree:
+    return K.forth(x)
+
+
+def _back(K: _WithAdjoint, u: Tree) -> Tree:
+    return K.back(u)
+
+
+def _drift_forth(K: _WithAdjoint, x: Tree, y: Tree, push: Callable) -> Tree:
+    return push(lambda K: K.forth(x), through_vjp=True)
+
+
+def _drift_back(K: _WithAdjoint, u: Tree, y: Tree, push: Callable) -> Tree:
+    return push(lambda K: K.back(u), through_vjp=True)
+
+
+def staged_linear(K: Callable[[Tree], Tree], like: Tree, name: str) -> tuple[Operator, Any]:
+    """Stage a user's function and require it to be linear, and any adjoint of its own to fit it.
 
     Returns the staged map and the flag of ``inputs.require``. A map that captures no tracer is
     tested at once, even inside ``jit``.
     """
-    staged = stage(K, like)
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), like)
+    staged: Any = stage(K, like)
+    shapes = tree.shapes(like)
+    if staged.program.has_custom_vjp:
+        transposed = stage(
+            lambda u: jax.vjp(K, tree.zeros_like(shapes))[1](u)[0], staged.program.like
+        )
+        staged = _WithAdjoint(staged, transposed)
     leaves, structure = jax.tree.flatten(shapes)
     with jax.ensure_compile_time_eval():
-        finite, linear = _probe(staged, structure, tuple(leaves))
+        finite, is_linear, fits = _probe(staged, structure, tuple(leaves))
         valid = inputs.require(finite, f"{name} is not linear, or holds NaN or inf")
         advice = "move any offset into the term, as in L1(weight, center)"
-        return staged, valid & inputs.require(linear, f"{name} is not linear: {advice}")
+        valid &= inputs.require(is_linear, f"{name} is not linear: {advice}")
+        advice = "its custom_vjp must apply the exact transpose"
+        return staged, valid & inputs.require(fits, f"{name} does not fit its adjoint: {advice}")
 
 
 @jax.jit(static_argnums=(1, 2))
-def _probe(K: Staged, structure: jax.tree_util.PyTreeDef, shapes: tuple) -> tuple[Array, Array]:
-    """Whether K(0) = 0, and K(x) = K'(y)·x at unrelated points of very different sizes."""
+def _probe(K: Operator, structure: jax.tree_util.PyTreeDef, shapes: tuple) -> tuple[Array, ...]:
+    """Whether K is finite, linear, and the transpose of its transpose, at scattered points."""
     K, like = jax.lax.stop_gradient(K), jax.tree.unflatten(structure, shapes)
-    x, y = scattered(like, 1), tree.scale(1e4, scattered(like, 2))
-    image, tangent = K(x), jax.jvp(K, (y,), (x,))[1]
+    x, y = scattered(like, 1), tree.scale(_FAR, scattered(like, 2))
+    image = K(x)
     size = tree.norm(image)
-    rounding = jnp.sqrt(jnp.finfo(size.dtype).eps) * size
-    linear = (tree.norm(tree.sub(image, tangent)) <= rounding) & (
-        tree.norm(K(tree.zeros_like(x))) == 0
+    rounding, fits = jnp.sqrt(jnp.finfo(size.dtype).eps) * size, jnp.asarray(True)
+    if isinstance(K, _WithAdjoint):  # Its JVP is K itself, whether or not that is linear.
+        again = tree.scale(1 / _FAR, tree.sub(K(y), K(tree.add(y, x, -_FAR))))
+        u = tree.add(image, scattered(image, 3), size / tree.norm(scattered(image, 3)))
+        pulled = adjoint(K, like)(u)
+        pairs = [(x, image), (tree.scale(1 / _FAR, y), tree.scale(1 / _FAR, K(y)))]
+        misfit = sum(abs(tree.dot(Kz, u) - tree.dot(z, pulled)) for z, Kz in pairs)
+        fits = ~(misfit > rounding * size)
+    else:
+        again = jax.jvp(K, (y,), (x,))[1]
+    at_zero = tree.norm(K(tree.zeros_like(x)))
+    return (
+        jnp.isfinite(size),
+        (tree.norm(tree.sub(image, again)) <= rounding) & (at_zero == 0),
+        fits,
     )
-    return jnp.isfinite(size), linear

@@ -22,12 +22,15 @@ def as_variable(x0: Tree) -> Tree:
     """``x0`` with floating leaves of one precision. A list of numbers is one array."""
 
     def is_numbers(node: Tree) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(item, int | float | complex) or is_numbers(item) for item in node
+        return (
+            isinstance(node, list)
+            and bool(node)
+            and all(isinstance(item, int | float | complex) or is_numbers(item) for item in node)
         )
 
     if x0 is None or not jax.tree.leaves(x0):
         raise ValueError("x0 holds no array")
+    inputs.refuse_keys(x0, "x0")
     x0 = jax.tree.map(
         lambda leaf: inputs.as_inexact(leaf, "x0", complex_ok=True), x0, is_leaf=is_numbers
     )

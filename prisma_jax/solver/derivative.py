@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from prisma_jax.core import tree
 from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.linear import Direction, linear
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import Operator, minres
 from prisma_jax.solver.options import residual_tol
@@ -53,32 +54,43 @@ def stationary_point(
     if tol is None:
         tol = residual_tol(tree.real_dtype(point))
 
-    @tree.precise
-    def rule(point: Tree, inputs: tuple[Tree, Array], push: Callable) -> Tree:
-        params, trusted = inputs
-        real = tree.to_real(point)  # a Hessian is symmetric over the reals only
+    like = tree.shapes(point)
 
-        def real_gradient(params: Tree, real: Tree) -> Tree:
-            return tree.to_real(gradient(params, tree.from_real(real, point)))
+    def real_gradient(params: Tree, real: Tree) -> Tree:
+        """A Hessian is symmetric over the reals only."""
+        return tree.to_real(gradient(params, tree.from_real(real, like)))
+
+    def hessian(params: Tree, point: Tree) -> Operator:
+        return jax.linearize(functools.partial(real_gradient, params), tree.to_real(point))[1]
+
+    @tree.precise
+    def apply_inverse(at: tuple[Tree, Tree, Array], b: Tree) -> Tree:
+        params, point, trusted = at
 
         def real_precondition(r: Tree) -> Tree:
             if precondition is None:
                 return r
-            fixed = lax.stop_gradient((params, point))
-            return tree.to_real(precondition(*fixed, tree.from_real(r, point)))
+            return tree.to_real(precondition(params, point, tree.from_real(r, like)))
 
-        _, hessian = jax.linearize(functools.partial(real_gradient, params), real)
-        force = push(lambda inputs: real_gradient(inputs[0], real))
-        # JAX transposes a solve only if every leaf of its right-hand side depends on the tangents.
-        link = 0 * sum(jnp.sum(leaf) for leaf in jax.tree.leaves(force))
-        b = jax.tree.map(lambda leaf: link - leaf, force)
-        solve = functools.partial(_solve, trusted, real_precondition, reduce, tol)
-        return tree.from_real(lax.custom_linear_solve(hessian, b, solve, symmetric=True), point)
+        return _solve(trusted, real_precondition, reduce, tol, hessian(params, point), b)
+
+    def undo(at: tuple[Tree, Tree, Array], force: Tree) -> Tree:
+        """The move that cancels a change in the gradient."""
+        inverse = Direction(apply_inverse, drift, tree.shapes(force))
+        return linear(inverse, inverse, at, jax.tree.map(jnp.negative, force))
+
+    @tree.precise
+    def drift(at: tuple[Tree, Tree, Array], b: Tree, move: Tree, push: Callable) -> Tree:
+        return undo(at, push(lambda at: hessian(at[0], at[1])(move)))
+
+    @tree.precise
+    def rule(point: Tree, inputs: tuple[Tree, Array], push: Callable) -> Tree:
+        force = push(lambda inputs: real_gradient(inputs[0], tree.to_real(point)))
+        return tree.from_real(undo((inputs[0], point, inputs[1]), force), like)
 
     return with_derivative(rule, point, (params, trusted))
 
 
-@tree.precise
 def _solve(
     trusted: Array,
     precondition: Operator,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs
+from prisma_jax.core import inputs, tree
 from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
@@ -72,8 +72,9 @@ def _path(cold: Staged, warm: Staged, lams: Array, chunk_size: int) -> Any:
     return jax.tree.map(join, first._replace(state=None), others)
 
 
+@tree.precise
 def lam_max_l1(f: Callable[[Tree], ArrayLike], like: Tree) -> Array:
     """The least λ at which x = 0 minimises f(x) + λ‖x‖₁, for x shaped like ``like``: ‖∇f(0)‖∞."""
     origin = jax.tree.map(jnp.zeros_like, as_variable(like))
-    gradient = Problem(f=f).value_and_gradient(origin)[1]
+    gradient = Problem(f=stage(f, origin)).value_and_gradient(origin)[1]
     return jnp.stack([jnp.max(abs(leaf), initial=0) for leaf in jax.tree.leaves(gradient)]).max()

@@ -96,8 +96,10 @@ def _stage_scalar(fun: Callable[[Tree], Any], x: Tree, name: str) -> Staged:
             or jnp.shape(value) != ()
             or jnp.iscomplexobj(value)
         ):
-            found = jax.tree.map(jax.typeof, value)
-            raise TypeError(f"{name} must return a real scalar, but returned {found}")
+            found = jax.tree.map(lambda y: jax.typeof(y) if isinstance(y, Array) else y, value)
+            is_pair = name == "f" and isinstance(value, tuple) and len(value) == 2
+            advice = "; if the second is extra output, pass has_aux=True" if is_pair else ""
+            raise TypeError(f"{name} must return a real scalar, but returned {found}{advice}")
         return jnp.asarray(value)
 
     return stage(checked, x)

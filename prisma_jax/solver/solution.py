@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections import Counter
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ class Solution(Pytree):
         status: A ``Status`` code.
         state: The method's last state.
         history: Value, residual and gap by step under ``history=True``, else ``None``.
+        aux: What f returned beside its value at ``x``, under ``has_aux=True``; else ``None``.
     """
 
     x: Tree
@@ -42,6 +43,7 @@ class Solution(Pytree):
     status: Array
     state: Tree
     history: History | None
+    aux: ClassVar[Tree] = None
 
     @property
     def converged(self) -> Array:
@@ -91,6 +93,12 @@ class Solution(Pytree):
             f"value={self.value:.7g}, gap={self.gap:.1e}, residual={self.residual:.1e}{violation}, "
             f"x={x})"
         )
+
+
+class AuxSolution(Solution):
+    """The result under ``has_aux=True``. Only here is ``aux`` a part of the pytree."""
+
+    aux: Tree  # type: ignore[misc]
 
 
 AnySolution = TypeVar("AnySolution", bound=Solution)

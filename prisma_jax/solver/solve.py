@@ -16,6 +16,7 @@ from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.start import as_variable
 from prisma_jax.methods.state import State
 from prisma_jax.solver import report
+from prisma_jax.solver.auxiliary import split_aux
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task, drive
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
@@ -32,7 +33,7 @@ _CHECK_EVERY = 10
 def solve(
     x0: Tree,
     *,
-    f: Callable[[Tree], ArrayLike] | None = None,
+    f: Callable[[Tree], Any] | None = None,
     g: Term | Sequence[Term] | None = None,
     h: Term | None = None,
     method: Method | None = None,
@@ -42,6 +43,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     throw: bool = False,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise f(x) + g(x) + h(x), all convex.
 
@@ -58,6 +60,7 @@ def solve(
         history: Record value, residual and gap after each step.
         progress: Show a progress bar.
         throw: Raise unless the solve converges, under ``jit`` too.
+        has_aux: f returns a pair, as for ``jax.grad``. Its second part at the answer is ``aux``.
 
     Example:
         >>> import jax.numpy as jnp, prisma_jax as pj
@@ -67,12 +70,13 @@ def solve(
         [ 2.   0.  -0.5]
     """
     x0 = as_variable(x0)
+    f, attach_aux = split_aux(f, has_aux)
     method = Recentred() if method is None else as_method(method)
     problem, valid = prepare(method.arrange(Problem(f=f, g=g, h=h)), x0)
     dtype = tree.real_dtype(x0)
     tol = residual_tol(dtype) if tol is None else tol
     settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
-    return drive(General(problem, method, x0), warm_start, settings, valid, throw)
+    return attach_aux(drive(General(problem, method, x0), warm_start, settings, valid, throw))
 
 
 class General(Task):

@@ -74,7 +74,16 @@ class PerLeaf(_Separable):
         except (TypeError, ValueError):
             found = jax.tree.structure(x)
             raise ValueError(f"terms has structure {structure}, but x has {found}") from None
-        return list(zip(self._inner(), map(as_variable, parts), strict=True)), structure.unflatten
+        filled = [index for index, part in enumerate(parts) if jax.tree.leaves(part)]
+        if not filled:
+            raise ValueError("x has no arrays in it")
+
+        def join(new: Any) -> Tree:
+            changed = dict(zip(filled, new, strict=True))
+            return structure.unflatten(changed.get(i, part) for i, part in enumerate(parts))
+
+        terms = self._inner()
+        return [(terms[index], as_variable(parts[index])) for index in filled], join
 
     def _gather(self, fun: Callable[[Term, Tree], Any], x: Tree) -> Any:
         results = [fun(term, part) for term, part in self._split(x)[0]]

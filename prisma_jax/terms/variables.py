@@ -18,18 +18,17 @@ from prisma_jax.prox.arguments import as_array, spread
 def _is_literal(node: Any) -> bool:
     """Whether ``node`` is a list of plain numbers, which stands for an array and not a tree."""
     if not isinstance(node, list):
-        return node is None
-    return all(
-        isinstance(leaf, int | float | complex | np.number) for leaf in jax.tree.leaves(node)
+        return False
+    leaves = jax.tree.leaves(node, is_leaf=lambda item: not isinstance(item, list | tuple))
+    return bool(leaves) and all(
+        isinstance(leaf, int | float | complex | np.number) for leaf in leaves
     )
 
 
 def as_variable(x: Any, *, complex_ok: bool = True) -> Tree:
     """``x`` as a pytree of floating arrays."""
     x = jax.tree.map(
-        lambda leaf: as_array(leaf, "x", complex_ok=complex_ok),
-        x,
-        is_leaf=lambda node: node is not None and _is_literal(node),
+        lambda leaf: as_array(leaf, "x", complex_ok=complex_ok), x, is_leaf=_is_literal
     )
     if not jax.tree.leaves(x):
         raise ValueError("x has no arrays in it")
@@ -37,7 +36,9 @@ def as_variable(x: Any, *, complex_ok: bool = True) -> Tree:
 
 
 def as_parameter(value: Any, name: str, *, complex_ok: bool = False) -> Tree:
-    """A parameter as a pytree of floating arrays."""
+    """A parameter as a pytree of floating arrays. It may hold ``None`` where x does."""
+    if not jax.tree.leaves(value):
+        return inputs.as_inexact(value, name)
     return jax.tree.map(
         lambda leaf: inputs.as_inexact(leaf, name, complex_ok=complex_ok),
         value,

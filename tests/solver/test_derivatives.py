@@ -113,3 +113,50 @@ def test_any_nesting_with_vmap_and_in_float32():
     )
     single = jax.jit(jax.vmap(jax.grad(lambda lam: size(lam, np.float32))))(lams.astype(np.float32))
     np.testing.assert_allclose(single, expected, rtol=2e-3)
+
+
+def test_second_derivatives_where_only_the_weight_moves():
+    def size(lam):
+        return jnp.sum(lasso(lam).x ** 2)
+
+    x = np.asarray(lasso().x)
+    on = A[:, x != 0]
+    slope = np.linalg.solve(on.T @ on, np.sign(x[x != 0]))
+    assert jax.hessian(size)(LAM) == pytest.approx(2 * slope @ slope, rel=1e-5)
+
+
+def smooth_and_boxed(b=1.0, lam=0.3, slant=0.9, bound=0.7):
+    def f(x):
+        return jnp.logaddexp(0, A @ x - b * B).sum()
+
+    g = Composed(L1(lam, 0.05), lambda x: x[1:] - slant * x[:-1])
+    sol = pj.solve(X0, f=f, g=g, h=Box(-bound, bound), tol=1e-12)
+    return sol.value + jnp.sum(jnp.sin(sol.x))
+
+
+FORWARD, REVERSE = (lambda fun: lambda p: jax.jvp(fun, (p,), (1.0,))[1]), jax.grad
+
+
+# Each pairing of modes is run with and without an inner jit, and each parameter with both.
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("outer", "between", "inner", "name", "at"),
+    [
+        (REVERSE, jax.jit, REVERSE, "lam", 0.3),
+        (REVERSE, None, REVERSE, "bound", 0.7),
+        (REVERSE, jax.jit, FORWARD, "b", 1.0),
+        (REVERSE, None, FORWARD, "slant", 0.9),
+        (FORWARD, jax.jit, REVERSE, "slant", 0.9),
+        (FORWARD, None, REVERSE, "b", 1.0),
+        (FORWARD, jax.jit, FORWARD, "bound", 0.7),
+        (FORWARD, None, FORWARD, "lam", 0.3),
+    ],
+)
+def test_every_pairing_of_modes(outer, between, inner, name, at):
+    def fun(p):
+        return smooth_and_boxed(**{name: p})
+
+    first, h = inner(fun), 1e-3
+    expected = float(fun(at + h) - 2 * fun(at) + fun(at - h)) / h**2
+    assert abs(expected) > 1e-2
+    assert outer(first if between is None else between(first))(at) == pytest.approx(expected, 1e-3)
