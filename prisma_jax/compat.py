@@ -10,6 +10,18 @@ import types
 
 # The module and name in format 1, and the module and name today.
 _MOVED = {
+    "applications.completion.results.CompletionSolution": (
+        "applications.completion.api.CompletionSolution"
+    ),
+    "applications.completion.results.CompletionState": (
+        "applications.completion.problem.CompletionState"
+    ),
+    "applications.completion.results.FactorizationSolution": (
+        "applications.completion.api.FactorizationSolution"
+    ),
+    "applications.max_norm.clustering.ClusteringSolution": (
+        "applications.clustering.api.ClusteringSolution"
+    ),
     "solver.anderson.Anderson": "methods.anderson.Anderson",
     "solver.curvature.Sample": "methods.curvature.GradientAt",
     "solver.method.Method": "methods.method.Method",

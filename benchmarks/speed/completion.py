@@ -12,11 +12,10 @@ from benchmarks import datasets
 from benchmarks.baselines.completion import Ratings, conic, objective
 from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, Timed, seconds
 from benchmarks.harness.timing import once, seconds_per_step
-from prisma_jax.applications.completion import triplets
-from prisma_jax.applications.completion.convex import Convex
+from prisma_jax.applications.completion import split, triplets
 from prisma_jax.applications.completion.observations import Masked
-from prisma_jax.applications.completion.record import Task
-from prisma_jax.applications.completion.stages import FIRST_RANK
+from prisma_jax.applications.completion.problem import rescale
+from prisma_jax.applications.completion.task import FIRST_RANK
 
 
 def million_ratings() -> Ratings:
@@ -109,12 +108,14 @@ def _tracked_against_full() -> tuple[float, float]:
     ratings = Ratings.movielens(300)
     M = jnp.asarray(ratings.matrix())
     observations = Masked(ratings.shape, jnp.nan_to_num(M), ~jnp.isnan(M))
-    split = Convex.of(Task(observations, jnp.asarray(ratings.lam), jnp.asarray(0.0)), pj.Prisma())
-    state = split.method.init(split.problem, jnp.zeros((sum(ratings.shape),) * 2))
-    tracked = jax.lax.fori_loop(0, 500, lambda _, state: split.step(state), state)
+    lam, zero = jnp.asarray(ratings.lam), jnp.asarray(0.0)
+    problem = rescale(observations, lam, zero, jnp.asarray(True), cap_lam=False)
+    blank = problem.blank_record(jnp.zeros((sum(ratings.shape), 1)), jnp.zeros(ratings.shape))
+    method, terms, state, *_ = split.stage(problem, pj.Prisma(), blank, zero)
+    tracked = jax.lax.fori_loop(0, 500, lambda _, state: method.step(terms, state), state)
     full = tracked._replace(caches=(tracked.caches[0], None))
-    step = functools.partial(seconds_per_step, Convex.step, steps=60)
-    return step(tracked, split), step(full, split)
+    step = functools.partial(seconds_per_step, method.step, steps=60)
+    return step(tracked, terms), step(full, terms)
 
 
 def _gradient_against_solve() -> tuple[float, float]:

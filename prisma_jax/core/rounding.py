@@ -16,6 +16,9 @@ _MEMBERSHIP_DIGITS = 2 / 3
 # A difference below this many roundings of its operands is what the subtraction left behind.
 _CANCELLATION_ROUNDINGS = 8
 
+# XLA sums in a tree, whose error stays near one rounding; this many is ample.
+_ACCUMULATION_ROUNDINGS = 4
+
 # Beside a bound of zero, an entry may stray by this many roundings of the largest entry.
 _STRAY_ROUNDINGS = 4
 
@@ -42,6 +45,11 @@ def eps(like: Tree) -> float:
 def slack(x: Tree) -> float:
     """The relative error in ``x`` that is put down to rounding."""
     return eps(x) ** _MEMBERSHIP_DIGITS
+
+
+def accumulation(like: Tree) -> float:
+    """The error of a sum or product relative to its terms, beyond the growth with its length."""
+    return _ACCUMULATION_ROUNDINGS * eps(like)
 
 
 def cancellation(like: Tree) -> float:

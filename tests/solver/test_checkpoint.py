@@ -12,7 +12,7 @@ import pytest
 
 import prisma_jax as pj
 from prisma_jax.applications.basis_pursuit.api import PursuitState
-from prisma_jax.applications.completion.results import CompletionState
+from prisma_jax.applications.completion.problem import CompletionState
 from prisma_jax.applications.covariance.api import CovarianceState
 from prisma_jax.applications.robust_pca.problem import RobustPCAState
 from prisma_jax.terms import L1, Box, Composed

@@ -10,19 +10,17 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.applications.completion import stages, triplets
-from prisma_jax.applications.completion.certificate import ROUNDING
+from prisma_jax.applications.completion import triplets
 from prisma_jax.applications.completion.indices import as_indices, as_shape
 from prisma_jax.applications.completion.observations import Masked
-from prisma_jax.applications.completion.results import (
-    CompletionSolution,
-    CompletionState,
-    FactorizationSolution,
-)
+from prisma_jax.applications.completion.problem import CompletionProblem, CompletionState, rescale
+from prisma_jax.applications.completion.task import CompletionTask, Plan, plan
 from prisma_jax.core import inputs, tree
 from prisma_jax.methods.method import Method, as_method
-from prisma_jax.solver.options import MAX_STEPS, Options, options
-from prisma_jax.solver.solution import deliver, earlier_state
+from prisma_jax.solver.driver import drive
+from prisma_jax.solver.options import MAX_STEPS, options
+from prisma_jax.solver.solution import Solution
+from prisma_jax.solver.status import Status
 
 # Convex steps decompose a matrix of side m + n. They back the default up while that takes under
 # a tenth of a second; for triplets, only while it is no bigger than the search's own memory.
@@ -30,6 +28,52 @@ CONVEX_NODES, CONVEX_NODES_FOR_TRIPLETS = 640, 256
 # A large matrix with at most one entry in this many observed is solved as triplets. Room is made
 # for exactly that many, so that another mask of the same shape needs no compilation.
 SPARSE, LARGE = 12, 250_000
+
+
+class CompletionSolution(Solution):
+    """A ``Solution`` with the factors of W = ``left @ right.T``.
+
+    Attributes:
+        left: An m×k factor. Columns that the answer does not need are zero, or nearly so.
+        right: An n×k factor. The longest rows of the two multiply to the norm in ``value``.
+    """
+
+    left: Array
+    right: Array
+
+    @staticmethod
+    def estimate(left: Array, right: Array) -> Any:
+        """What ``x`` is, given the factors."""
+        return left @ right.T
+
+    def advice(self, status: Status) -> str:
+        if status != Status.STALLED:
+            return status.message
+        return (
+            "The gap stayed open; sol.gap is the accuracy reached. Most likely the optimum needs "
+            f"more than these {self.left.shape[-1]} columns: raise rank, with warm_start=sol, or "
+            "raise lam. If not, use float64, loosen tol, or tighten Prisma's change_tol."
+        )
+
+
+class FactorizationSolution(CompletionSolution):
+    """A ``CompletionSolution`` whose ``x`` is the pair ``(left, right)``."""
+
+    @staticmethod
+    def estimate(left: Array, right: Array) -> Any:
+        return left, right
+
+    def predict(self, rows: ArrayLike, cols: ArrayLike) -> Array:
+        """The entries of W at ``rows`` and ``cols``, which broadcast against each other.
+
+        An index out of range is an error, or gives NaN if it is traced. The result of a sweep
+        has the sweep's axes first.
+        """
+        rows, good_rows = as_indices(rows, "rows", self.left.shape[-2])
+        cols, good_cols = as_indices(cols, "cols", self.right.shape[-2])
+        return _predict(
+            self.left, self.right, *jnp.broadcast_arrays(rows, cols, good_rows, good_cols)
+        )
 
 
 def max_norm_completion(
@@ -71,13 +115,14 @@ def max_norm_completion(
     values, observed, valid = inputs.with_missing(M, mask)
     lam = inputs.as_scalar(lam, "lam", values.dtype)
     valid = valid & inputs.require_nonnegative(lam, "lam")
-    plan = _plan(values.shape, rank, method, CONVEX_NODES)
-    where = _places(observed) if method is None else observed
-    earlier = _read_warm_start(warm_start, values.shape, plan, where.shape, values.dtype)
+    order = _plan(values.shape, rank, method, CONVEX_NODES)
     settings = options(
         values.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress
     )
-    return deliver(_complete(values, where, lam, plan, method, earlier, settings, valid), throw)
+    where = _places(observed) if method is None else observed
+    problem = _from_matrix(values, where, lam, valid, cap_lam=method is None)
+    task = CompletionTask(problem, method, order, bool(history), CompletionSolution)
+    return drive(task, warm_start, settings, valid, throw)
 
 
 def max_norm_factorization(
@@ -126,11 +171,11 @@ def max_norm_factorization(
     lam = inputs.as_scalar(lam, "lam", data.dtype)
     valid = inputs.require_finite(data, "values") & inputs.require_nonnegative(lam, "lam")
     valid = valid & good_rows.all() & good_cols.all()
-    plan = _plan(shape, rank, method, CONVEX_NODES_FOR_TRIPLETS)
-    earlier = _read_warm_start(warm_start, shape, plan, data.shape, data.dtype)
+    order = _plan(shape, rank, method, CONVEX_NODES_FOR_TRIPLETS)
     settings = options(data.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
-    solution = _factorize(rows, cols, data, shape, lam, plan, method, earlier, settings, valid)
-    return deliver(solution, throw)
+    problem = _from_triplets(rows, cols, data, lam, valid, shape=shape, cap_lam=method is None)
+    task = CompletionTask(problem, method, order, bool(history), FactorizationSolution)
+    return drive(task, warm_start, settings, valid, throw)
 
 
 def _places(observed: Any) -> Any:
@@ -142,7 +187,7 @@ def _places(observed: Any) -> Any:
     return np.pad(places, (0, room - len(places)), constant_values=observed.size)
 
 
-def _plan(shape: tuple[int, int], rank: Any, method: Any, convex_nodes: int) -> stages.Plan:
+def _plan(shape: tuple[int, int], rank: Any, method: Any, convex_nodes: int) -> Plan:
     if method is not None:
         as_method(method)
     if rank is not None:
@@ -153,73 +198,42 @@ def _plan(shape: tuple[int, int], rank: Any, method: Any, convex_nodes: int) -> 
         except TypeError:
             raise TypeError(f"rank must be an integer, static under jit, not {rank!r}") from None
         inputs.require(rank > 0, "rank must be positive")
-    return stages.plan(shape, rank, method is not None, convex_nodes)
+    return plan(shape, rank, method is not None, convex_nodes)
 
 
-def _read_warm_start(
-    warm_start: Any, shape: tuple[int, int], plan: stages.Plan, layout: tuple[int, ...], dtype: Any
-) -> CompletionState:
-    """A cold start is a state of zeros, so that it shares its compilation with a warm one."""
-    if warm_start is None:
-        return CompletionState(np.zeros((sum(shape), plan.columns), dtype), np.zeros(layout, dtype))
-    state = earlier_state(warm_start, CompletionState, "a completion")
-    if state.factors.shape[:-1] != (sum(shape),):
-        raise ValueError(f"warm_start does not come from one problem of shape {shape}")
-    return state
-
-
-@functools.partial(jax.jit, static_argnames="plan")
-@tree.precise
-def _complete(
-    values: Array,
-    where: Array,
-    lam: Array,
-    plan: stages.Plan,
-    method: Method | None,
-    earlier: CompletionState,
-    settings: Options,
-    valid: Array,
-) -> CompletionSolution:
+@functools.partial(jax.jit, static_argnames="cap_lam")
+def _from_matrix(
+    values: Array, where: Array, lam: Array, valid: Array, cap_lam: bool
+) -> CompletionProblem:
     m, n = values.shape
     # The barrier stops XLA from slowly evaluating, as it compiles, data that a caller closed over.
     values, where = lax.optimization_barrier((values, where))
     observations = (
         Masked((m, n), values, where) if where.ndim == 2 else triplets.gather(values, where)
     )
-    run, factors = stages.solve(observations, lam, plan, method, earlier, settings, valid)
-    left, right = factors[:m], factors[m:]
-    return CompletionSolution.from_run(run, x=left @ right.T, left=left, right=right)
+    return rescale(observations, lam, jnp.zeros_like(lam), valid, cap_lam=cap_lam)
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "plan"))
-@tree.precise
-def _factorize(
+@functools.partial(jax.jit, static_argnames=("shape", "cap_lam"))
+def _from_triplets(
     rows: Array,
     cols: Array,
     values: Array,
-    shape: tuple[int, int],
     lam: Array,
-    plan: stages.Plan,
-    method: Method | None,
-    earlier: CompletionState,
-    settings: Options,
     valid: Array,
-) -> FactorizationSolution:
+    shape: tuple[int, int],
+    cap_lam: bool,
+) -> CompletionProblem:
     # If a caller's jit closes over the data, XLA would spend minutes sorting them as it compiles.
     rows, cols, values = lax.optimization_barrier((rows, cols, values))
     observations, scatter = triplets.pack(rows, cols, jnp.where(valid, values, 0), shape)
-    run, factors = stages.solve(observations, lam, plan, method, earlier, settings, valid)
-    left, right = factors[: shape[0]], factors[shape[0] :]
-    constant, history = lax.stop_gradient(scatter), run.history
-    rounding = ROUNDING * jnp.finfo(constant.dtype).eps * constant
-    if history is not None:
-        history = history._replace(value=history.value + constant, gap=history.gap + rounding)
-    return FactorizationSolution.from_run(
-        run,
-        x=(left, right),
-        value=run.check.value + scatter,
-        gap=run.check.gap + rounding,
-        history=history,
-        left=left,
-        right=right,
-    )
+    return rescale(observations, lam, scatter, valid, cap_lam=cap_lam)
+
+
+@jax.jit
+@tree.precise
+def _predict(
+    left: Array, right: Array, rows: Array, cols: Array, good_rows: Array, good_cols: Array
+) -> Array:
+    entries = jnp.sum(left[..., rows, :] * right[..., cols, :], axis=-1)
+    return jnp.where(jnp.broadcast_to(good_rows & good_cols, entries.shape), entries, jnp.nan)

@@ -12,11 +12,9 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from prisma_jax.applications.completion.observations import Observations
-from prisma_jax.core import lanes, tree
+from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.linalg.krylov import scattered
 
-# Rounding errors allowed for in a sum or product, beyond their growth with its length.
-ROUNDING = 4.0
 # The first lift tried is a little above the guess, plus the part of tol that can be spared.
 GUESS_MARGIN = 1.25
 TOL_SHARE = 0.3
@@ -26,7 +24,7 @@ WIDEN = 3.0
 INVERSE_ITERATIONS = 4
 
 
-class Dual(NamedTuple):
+class DualGuess(NamedTuple):
     """A residual and multipliers that are not yet feasible.
 
     A *lift* of ℓ adds ℓ·``cushion`` to the multipliers, which raises their sum by the fraction ℓ.
@@ -48,7 +46,7 @@ def multipliers(X: Array, pull: Array) -> Array:
     return jnp.maximum(-jnp.sum(X * pull, axis=1), 0)
 
 
-def dual_point(R: Array, d: Array, X: Array, pull: Array) -> Dual:
+def dual_point(R: Array, d: Array, X: Array, pull: Array) -> DualGuess:
     """Size up ``R`` and ``d`` against the factors ``X``, given ``pull = times(R, X)``."""
     info = jnp.finfo(X.dtype)
     # Half in proportion, which suits heavy nodes; half evenly, for nodes whose multiplier is zero.
@@ -61,7 +59,7 @@ def dual_point(R: Array, d: Array, X: Array, pull: Array) -> Dual:
     pencil = jnp.stack([X.T @ ZX, X.T @ (cushion[:, None] * X) + total * ridge]) / total
     guess = -lanes.in_turn(_least_eigenvalue, pencil)
     unrest = jnp.sqrt(jnp.sum(ZX * ZX / cushion[:, None]) / total)
-    return Dual(R, d, cushion, jnp.where(guess > 0, guess, 0), unrest)
+    return DualGuess(R, d, cushion, jnp.where(guess > 0, guess, 0), unrest)
 
 
 def _least_eigenvalue(pencil: Array) -> Array:
@@ -81,14 +79,14 @@ def _weakest_direction(factor: Array) -> Array:
     return lax.fori_loop(0, INVERSE_ITERATIONS, refine, scattered(factor[0]))
 
 
-def prove(observations: Observations, dual: Dual, tol: Array) -> tuple[Array, Array]:
+def prove(observations: Observations, dual: DualGuess, tol: Array) -> tuple[Array, Array]:
     """A lift that makes Z ⪰ 0, no tighter than ``tol`` needs, and the direction that set it.
 
     With B the residual scaled by 1/√d at each node, Z ⪰ 0 if I − BBᵀ, the Schur complement on
     the shorter side, has a Cholesky factor. The direction is over that side's nodes.
     """
     identity = jnp.eye(min(observations.shape), dtype=tol.dtype)
-    allowance = ROUNDING * jnp.finfo(tol.dtype).eps * sum(observations.shape) ** 0.5
+    allowance = rounding.accumulation(tol) * sum(observations.shape) ** 0.5
     # Past this, Z is diagonally dominant, so only a NaN could make the factorisation fail.
     dominant = 2 * jnp.max(observations.totals(jnp.abs(dual.residual)) / dual.cushion)
 
@@ -109,11 +107,11 @@ def prove(observations: Observations, dual: Dual, tol: Array) -> tuple[Array, Ar
     return lift, vector / jnp.max(jnp.abs(vector))
 
 
-def lower_bound(observations: Observations, lam: Array, dual: Dual, lift: Array) -> Array:
+def lower_bound(observations: Observations, lam: Array, dual: DualGuess, lift: Array) -> Array:
     """The dual objective at the best feasible multiple of the residual, if ``lift`` is enough."""
     R, M = dual.residual, observations.values
     linear, square = -jnp.sum(R * M), jnp.sum(R * R)
     limit = lam / dual.total(lift)
     scale = jnp.clip(tree.ratio(linear, square), 0, limit)
-    rounding = ROUNDING * jnp.finfo(R.dtype).eps * 2 * jnp.sum(jnp.abs(R * M))
-    return jnp.maximum(scale * (2 * linear - scale * square - rounding), 0)
+    allowance = rounding.accumulation(R) * 2 * jnp.sum(jnp.abs(R * M))
+    return jnp.maximum(scale * (2 * linear - scale * square - allowance), 0)

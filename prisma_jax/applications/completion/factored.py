@@ -5,20 +5,21 @@ as that settles. This is the proximal point method on the dual, and its fixed po
 original problem whatever μ is.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.completion import certificate, lbfgs, sphere
-from prisma_jax.applications.completion.certificate import Dual
-from prisma_jax.applications.completion.record import Record, Task
+from prisma_jax.applications.completion import certificate, sphere
+from prisma_jax.applications.completion.certificate import DualGuess
+from prisma_jax.applications.completion.problem import CompletionProblem, Record
 from prisma_jax.core import lanes, tree
-from prisma_jax.core.pytree import Pytree, static
+from prisma_jax.core.pytree import static
 from prisma_jax.linalg.krylov import scattered
 from prisma_jax.linalg.spectral_routines import eigh
-from prisma_jax.solver.loop import Check
+from prisma_jax.methods.lbfgs import LBFGS, Descent
+from prisma_jax.methods.method import Method
+from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # A review costs about as much as two steps.
 REVIEW_EVERY = 10
@@ -37,6 +38,8 @@ FIRST_PROBE = 1e-3
 HIDDEN = 30.0
 # The steps allowed for halving the gap, when no other method would take over.
 LAST_PATIENCE = 1500
+# A start skips a rank that would drop more than this share of its factors' weight.
+LOST_SHARE = 1e-4
 
 
 class Watch(NamedTuple):
@@ -46,137 +49,122 @@ class Watch(NamedTuple):
     next_probe: Array  # an unrest
     least_gap: Array
     halved_at: Array
-    shown_bound: Array  # proved for the history alone
+    shown_bound: Array  # proved only to be shown, so that it decides nothing
     stuck: Array
 
 
 class Search(NamedTuple):
     """The state between steps."""
 
-    here: lbfgs.Sample
-    stale: Array  # whether the point or the data have changed since `here` was sampled
-    fresh: Array
-    metric: sphere.Metric
+    descent: Descent
+    fresh: Array  # whether there has been no review yet
+    preconditioner: sphere.Preconditioner
     shift: Array  # μ
     centre: Array  # Y
     record: Record
     watch: Watch
     steps: Array
-    memory: lbfgs.Memory | None
 
 
-class Factored(Pytree):
-    """The method at one rank. ``patience`` is ``None`` if no other method comes after it."""
+class Factored(Method):
+    """L-BFGS at one rank, with a review every few steps."""
 
-    task: Task
-    counts: Array
-    max_steps: Array
-    patience: int | None = static()
-    history: bool = static()
+    tol: Array
+    counts: Array  # of each node's observations
+    patience: int | None = static()  # ``None`` if no other method comes after this one
+    thorough: bool = static()  # whether every review proves a bound, and not only a hopeful one
 
-    def start(self, record: Record, steps: Array, stuck: Array) -> Search:
+    def begin(self, problem: CompletionProblem, record: Record, steps: Array) -> Search:
         """Begin at the factors of ``record``, or at random if they are zero."""
         X, zero = record.factors, jnp.zeros_like(record.value)
         point = sphere.point_of(X)
         point = jnp.where(jnp.any(X != 0), point, point + NUDGE * self._noise(point, seed=1))
-        fit = sphere.Fit(X, jnp.zeros_like(record.dual), zero, X, zero)
+        unused = sphere.Preconditioner(point, jnp.eye(point.shape[1], dtype=X.dtype))
+        merit = sphere.Merit(problem.observations, problem.lam, record.dual, unused)
         return Search(
-            here=lbfgs.Sample(point, zero, point, fit),
-            stale=jnp.asarray(True),
+            descent=LBFGS().init(merit, point),
             fresh=jnp.asarray(True),
-            metric=sphere.Metric(point, jnp.eye(point.shape[1], dtype=X.dtype)),
-            shift=self.task.shift(),
+            preconditioner=unused,
+            shift=problem.shift(),
             centre=record.dual,
             record=record,
-            watch=Watch(steps, zero + FIRST_PROBE, zero + jnp.inf, steps, zero, stuck),
+            watch=Watch(steps, zero + FIRST_PROBE, zero + jnp.inf, steps, zero, jnp.asarray(False)),
             steps=steps,
-            memory=lbfgs.empty_memory(point),
         )
 
-    def step(self, search: Search) -> Search:
-        """One step of L-BFGS, and a review if one is due."""
-        assert search.memory is not None
-        lam, target = self._shifted(search)
-        sample = functools.partial(sphere.sample, self.task.observations, lam, target)
-        here, memory = lbfgs.step(sample, search.metric, search.here, search.memory, search.stale)
-        steps = search.steps + 1
-        search = search._replace(here=here, stale=jnp.asarray(False), steps=steps, memory=None)
-        due = search.fresh | (steps % REVIEW_EVERY == 0) | (steps >= self.max_steps)
-        return lanes.when(due, lambda: self._review(search), search)._replace(memory=memory)
+    def step(self, problem: CompletionProblem, state: Search) -> Search:
+        here, stale, memory = LBFGS().step(_merit(problem, state), state.descent)
+        # The memory stays out of the branch, which would copy it.
+        search = state._replace(descent=Descent(here, stale, None), steps=state.steps + 1)
+        due = search.fresh | (search.steps % REVIEW_EVERY == 0)
+        search = lanes.when(due, lambda: self._review(problem, search), search)
+        return search._replace(descent=search.descent._replace(memory=memory))
 
-    def check(self, search: Search) -> Check:
-        """Report the last review."""
-        record = search.record
-        shown = record._replace(bound=jnp.maximum(record.bound, search.watch.shown_bound))
-        return self.task.check(record)._replace(gap=shown.gap)
-
-    def finished(self, search: Search) -> Array:
+    def stalled(self, state: Search) -> Array:
         """Whether the last review found the answer, or gave up."""
-        return search.watch.stuck
-
-    def _shifted(self, search: Search) -> tuple[Array, Array]:
-        values = self.task.observations.values
-        return self.task.lam + search.shift, values - search.shift * search.centre
+        return state.watch.stuck
 
     def _noise(self, point: Array, seed: int) -> Array:
         """Rows of about unit length, but zero at nodes with no observation."""
         noise = scattered(point, seed) * (3 / point.shape[1]) ** 0.5
         return jnp.where(self.counts[:, None] > 0, noise, 0)
 
-    def _review(self, search: Search) -> Search:
-        task = self.task
-        X, P, t, pull, spread = search.here.extra
-        lam, target = self._shifted(search)
-        R = t * P - target
-        dual = certificate.dual_point(R, certificate.multipliers(X, pull), X, pull)
-        record = task.improved(search.record, X, P)
-        record = record._replace(dual=tree.ratio(R, lam), residual=dual.unrest)
-        guessed = certificate.lower_bound(task.observations, task.lam, dual, dual.guess)
+    def _review(self, problem: CompletionProblem, search: Search) -> Search:
+        X, _, t, _, rate = search.descent.here.extra
+        record, dual = _size_up(problem, search)
+        guessed = certificate.lower_bound(problem.observations, problem.lam, dual, dual.guess)
         hoped = record._replace(bound=jnp.maximum(guessed, record.bound))
-        metric, shares = sphere.metric(self.counts, X, t, dual)
+        (compliance, axes), shares = sphere.preconditioner(self.counts, X, t, dual)
 
-        search = self._prove(search._replace(record=record), dual, hoped, _is_full(shares))
-        search = self._recentre(search, dual, hoped)
+        search = self._prove(problem, search._replace(record=record), dual, hoped, _is_full(shares))
+        search = _recentre(problem.lam, search, dual, hoped)
         # A start that is not optimal may be a saddle, with zero columns or no slack anywhere.
-        nudge = jnp.where(search.fresh, NUDGE * jnp.sqrt(jnp.minimum(task.error(hoped), 1)), 0)
-        point = search.here.point + nudge * self._noise(search.here.point, seed=2)
+        nudge = NUDGE * jnp.sqrt(jnp.minimum(problem.error(hoped, self.tol), 1))
+        point = search.descent.here.point
+        point += jnp.where(search.fresh, nudge, 0) * self._noise(point, seed=2)
         squares = jnp.sum(point * point, axis=1, keepdims=True)
-        return search._replace(
-            here=search.here._replace(point=point),
-            stale=search.stale | search.fresh,
+        return _moved(search, point, search.fresh)._replace(
             fresh=jnp.asarray(False),
-            metric=metric._replace(inverse=metric.inverse * squares * spread),
+            preconditioner=sphere.Preconditioner(compliance * squares * rate, axes),
         )
 
-    def _prove(self, search: Search, dual: Dual, hoped: Record, full: Array) -> Search:
+    def _prove(
+        self,
+        problem: CompletionProblem,
+        search: Search,
+        dual: DualGuess,
+        hoped: Record,
+        full: Array,
+    ) -> Search:
         """Run the certificate if it is worth its cost, and act on what it finds."""
-        task, watch, steps, X = self.task, search.watch, search.steps, search.here.extra.factors
-        observations = task.observations
+        observations, tol = problem.observations, self.tol
+        watch, steps, here = search.watch, search.steps, search.descent.here
+        X = here.extra.factors
         halved = hoped.gap <= watch.least_gap / 2
         halved_at = jnp.where(halved, steps, watch.halved_at)
         tired = steps - halved_at > (self.patience or LAST_PATIENCE)
-        promising = (task.error(hoped) <= task.tol / 2) & (steps >= watch.next_proof)
+        promising = (problem.error(hoped, tol) <= tol / 2) & (steps >= watch.next_proof)
         promising &= dual.unrest < GUESSABLE
         probe = full & (dual.unrest < watch.next_probe)
-        due = promising | probe | tired | (steps >= self.max_steps)
+        due = promising | probe | tired
 
         def prove() -> tuple[Array, Array, Array, Array]:
-            lift, vector = certificate.prove(observations, dual, task.tol)
+            lift, vector = certificate.prove(observations, dual, tol)
             axes, shares = eigh(X.T @ (dual.multipliers[:, None] * X))
             way_out = jnp.outer(vector, axes[:, 0]) * jnp.minimum(jnp.sqrt(lift), NUDGE)
-            bound = certificate.lower_bound(observations, task.lam, dual, lift)
+            bound = certificate.lower_bound(observations, problem.lam, dual, lift)
             return bound, lift, way_out, _is_full(shares)
 
         zero, side = jnp.zeros_like(dual.guess), observations.shorter_side
         skipped = zero, zero, jnp.zeros_like(X[side]), full
-        bound, lift, way_out, full = lanes.when(due | self.history, prove, skipped)
+        bound, lift, way_out, full = lanes.when(due | self.thorough, prove, skipped)
         record = search.record
         record = record._replace(bound=jnp.maximum(record.bound, jnp.where(due, bound, 0)))
 
         hidden = due & (dual.unrest < FIRST_PROBE)
-        hidden &= lift > HIDDEN * (dual.unrest + dual.guess) + task.tol
+        hidden &= lift > HIDDEN * (dual.unrest + dual.guess) + tol
         escape = hidden & ~full & jnp.all(jnp.isfinite(way_out))
-        point = search.here.point.at[side, 1:].add(jnp.where(escape, way_out, 0))
+        point = here.point.at[side, 1:].add(jnp.where(escape, way_out, 0))
         # The last method gets the most out of a rank that is too small before it says so.
         outgrown = hidden & full & (self.patience is not None or lift > HIDDEN**2 * dual.unrest)
         watch = Watch(
@@ -185,22 +173,75 @@ class Factored(Pytree):
             least_gap=jnp.where(halved, hoped.gap, watch.least_gap),
             halved_at=halved_at,
             shown_bound=jnp.maximum(watch.shown_bound, bound),
-            stuck=tired | outgrown | (task.error(record) <= task.tol),
+            stuck=tired | outgrown | (problem.error(record, tol) <= tol),
         )
-        here = search.here._replace(point=point)
-        return search._replace(here=here, stale=escape, record=record, watch=watch)
+        return _moved(search, point, escape)._replace(record=record, watch=watch)
 
-    def _recentre(self, search: Search, dual: Dual, hoped: Record) -> Search:
-        """Move Y if the search has settled, and halve μ if misfit is most of the gap."""
-        lam, Y = self.task.lam, hoped.dual
-        moved = tree.ratio(jnp.linalg.norm(Y - search.centre), jnp.linalg.norm(Y))
-        settled = (search.shift > 0) & (dual.unrest <= SETTLED * moved) & ~search.fresh
-        misfit = hoped.value - lam * hoped.size - jnp.sum((lam * Y) ** 2)
-        return search._replace(
-            stale=search.stale | settled,
-            shift=jnp.where(settled & (misfit > hoped.gap / 2), search.shift / 2, search.shift),
-            centre=jnp.where(settled, Y, search.centre),
-        )
+
+def stage(
+    problem: CompletionProblem, method: Factored, rank: int, given: Record, steps: Array
+) -> Stage:
+    """Search at ``rank``, or pass ``given`` on as it is if it needs more columns."""
+    F, columns, tol = given.factors, given.factors.shape[1], method.tol
+    too_wide = jnp.sum(F[:, rank:] ** 2) > LOST_SHARE * jnp.sum(F**2) if rank < columns else False
+    narrow = problem.blank_record(F[:, :rank], given.dual)._replace(bound=given.bound)
+    first = method.begin(problem, narrow, steps)
+    first = first._replace(watch=first.watch._replace(stuck=jnp.asarray(too_wide)))
+
+    def check(search: Search, at: Occasion) -> Check:
+        """Report the last review; but a search that is cut short gets one more, with a proof."""
+        cut_short = at.last & ~search.watch.stuck & ~search.fresh
+        record = lanes.when(cut_short, lambda: _proved(problem, search, tol), search.record)
+        # Until the first review, the answer is the one that was given.
+        figures = tree.where(search.fresh, *(r._replace(factors=None) for r in (given, record)))
+        shown = figures._replace(bound=jnp.maximum(figures.bound, search.watch.shown_bound))
+        found = problem.check(figures, tol)
+        return found._replace(estimate=record, gap=problem.check(shown, tol).gap)
+
+    def keep(search: Search, found: Check) -> Record:
+        return tree.where(search.fresh, given, found.estimate.widened(columns))
+
+    return Stage(method, problem, first, check, REVIEW_EVERY, keep)
+
+
+def _merit(problem: CompletionProblem, search: Search) -> sphere.Merit:
+    observations, shift = problem.observations, search.shift
+    target = observations.values - shift * search.centre
+    return sphere.Merit(observations, problem.lam + shift, target, search.preconditioner)
+
+
+def _moved(search: Search, point: Array, changed: Array) -> Search:
+    here, stale, memory = search.descent
+    return search._replace(descent=Descent(here._replace(point=point), stale | changed, memory))
+
+
+def _size_up(problem: CompletionProblem, search: Search) -> tuple[Record, DualGuess]:
+    """The record, moved to the latest factors unless they are worse, and their dual point."""
+    X, P, t, pull, _ = search.descent.here.extra
+    merit = _merit(problem, search)
+    R = t * P - merit.target
+    dual = certificate.dual_point(R, certificate.multipliers(X, pull), X, pull)
+    record = problem.improved(search.record, X, P)
+    return record._replace(dual=tree.ratio(R, merit.lam), residual=dual.unrest), dual
+
+
+def _proved(problem: CompletionProblem, search: Search, tol: Array) -> Record:
+    record, dual = _size_up(problem, search)
+    lift, _ = certificate.prove(problem.observations, dual, tol)
+    bound = certificate.lower_bound(problem.observations, problem.lam, dual, lift)
+    return record._replace(bound=jnp.maximum(record.bound, bound))
+
+
+def _recentre(lam: Array, search: Search, dual: DualGuess, hoped: Record) -> Search:
+    """Move Y if the search has settled, and halve μ if misfit is most of the gap."""
+    Y = hoped.dual
+    moved = tree.ratio(tree.norm(Y - search.centre), tree.norm(Y))
+    settled = (search.shift > 0) & (dual.unrest <= SETTLED * moved) & ~search.fresh
+    misfit = hoped.value - lam * hoped.size - jnp.sum((lam * Y) ** 2)
+    return _moved(search, search.descent.here.point, settled)._replace(
+        shift=jnp.where(settled & (misfit > hoped.gap / 2), search.shift / 2, search.shift),
+        centre=jnp.where(settled, Y, search.centre),
+    )
 
 
 def _is_full(shares: Array) -> Array:

@@ -11,40 +11,40 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from prisma_jax.applications.completion.certificate import Dual
-from prisma_jax.applications.completion.lbfgs import Sample
+from prisma_jax.applications.completion.certificate import DualGuess
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.core import tree
 from prisma_jax.linalg.spectral_routines import eigh
+from prisma_jax.methods.lbfgs import Evaluation
 
 # The least curvature assumed at a node, as a fraction of an average multiplier's.
 DAMPING = 0.01
 
 
-class Fit(NamedTuple):
+class Parts(NamedTuple):
     """What the gradient at a point was made of."""
 
     factors: Array
     entries: Array
     size: Array
     pull: Array  # times(residual, factors)
-    spread: Array  # the derivative of the objective in the merit, over 2t
+    rate: Array  # the derivative of the objective in the merit, over 2t
 
 
-class Metric(NamedTuple):
+class Preconditioner(NamedTuple):
     """An approximate inverse Hessian that is diagonal in the principal axes of the factors."""
 
-    inverse: Array
+    compliance: Array
     axes: Array
 
     def apply(self, gradient: Array) -> Array:
         """The Newton step that this approximation gives, with its sign reversed."""
-        return ((gradient @ self.axes) * self.inverse) @ self.axes.T
+        return ((gradient @ self.axes) * self.compliance) @ self.axes.T
 
     def square(self, gradient: Array) -> Array:
         """⟨gradient, apply(gradient)⟩, in one product."""
         turned = gradient @ self.axes
-        return jnp.vdot(turned, turned * self.inverse)
+        return jnp.vdot(turned, turned * self.compliance)
 
 
 def point_of(X: Array) -> Array:
@@ -65,29 +65,45 @@ def pull_back(point: Array, pull: Array) -> Array:
     return (jnp.pad(pull, ((0, 0), (1, 0))) - along * point) / jnp.sqrt(squares)
 
 
-def sample(observations: Observations, lam: Array, target: Array, point: Array) -> Sample:
-    """The merit ‖M‖ − √(‖M‖² − objective) at ``point``, where M is ``target``.
+class Merit(NamedTuple):
+    """The ``Landscape`` ‖M‖ − √(‖M‖² − objective), where M is ``target``.
 
     The objective itself is flat wherever the best t is zero. The merit goes on there as a multiple
     of −⟨UVᵀ, M⟩, whose minimum either makes t positive or proves that W = 0 is optimal.
     """
-    X = factors_of(point)
-    P = observations.entries(X)
-    gain, square = jnp.sum(P * target) - lam / 2, jnp.sum(P * P)
-    t = tree.ratio(jnp.maximum(gain, 0), square)
-    R = t * P - target
-    pull = observations.times(R, X)
-    whole = jnp.linalg.norm(target)
-    spread = jnp.where(gain > 0, jnp.sqrt(square), whole)
-    objective = lam * t + jnp.sum(R * R)
-    merit = jnp.where(
-        gain > 0, tree.ratio(objective, whole + t * spread), whole - tree.ratio(gain, whole)
-    )
-    gradient = tree.ratio(pull_back(point, pull), spread)
-    return Sample(point, merit, gradient, Fit(X, P, t, pull, spread))
+
+    observations: Observations
+    lam: Array
+    target: Array
+    preconditioner: Preconditioner
+
+    def evaluate(self, point: Array) -> Evaluation:
+        observations, lam, target, _ = self
+        X = factors_of(point)
+        P = observations.entries(X)
+        gain, square = jnp.sum(P * target) - lam / 2, jnp.sum(P * P)
+        t = tree.ratio(jnp.maximum(gain, 0), square)
+        R = t * P - target
+        pull = observations.times(R, X)
+        whole = jnp.linalg.norm(target)
+        rate = jnp.where(gain > 0, jnp.sqrt(square), whole)
+        objective = lam * t + jnp.sum(R * R)
+        merit = jnp.where(
+            gain > 0, tree.ratio(objective, whole + t * rate), whole - tree.ratio(gain, whole)
+        )
+        gradient = tree.ratio(pull_back(point, pull), rate)
+        return Evaluation(point, merit, gradient, Parts(X, P, t, pull, rate))
+
+    def precondition(self, gradient: Array) -> Array:
+        return self.preconditioner.apply(gradient)
+
+    def square(self, gradient: Array) -> Array:
+        return self.preconditioner.square(gradient)
 
 
-def metric(counts: Array, X: Array, size: Array, dual: Dual) -> tuple[Metric, Array]:
+def preconditioner(
+    counts: Array, X: Array, size: Array, dual: DualGuess
+) -> tuple[Preconditioner, Array]:
     """Invert d·I + t·Σvvᵀ at each node, taking its neighbours v for a sample of all the factors.
 
     Also returns the factors' mean square along each principal axis, ascending.
@@ -100,4 +116,4 @@ def metric(counts: Array, X: Array, size: Array, dual: Dual) -> tuple[Metric, Ar
     radial = point_of(X)[:, :1] ** 2 * jnp.sum(shares**2)
     loss = jnp.concatenate([radial, jnp.broadcast_to(shares, X.shape)], axis=1)
     curvature = dual.multipliers[:, None] + damping + size * counts * loss
-    return Metric(1 / curvature, block_diag(jnp.ones((1, 1), X.dtype), axes)), shares
+    return Preconditioner(1 / curvature, block_diag(jnp.ones((1, 1), X.dtype), axes)), shares

@@ -1,9 +1,8 @@
-"""The max norm of a matrix, and clustering under a bound on it.
+"""The max norm of a matrix.
 
 ‖W‖max is the least t for which some positive semidefinite [[A, W], [Wᵀ, B]] has diagonal ≤ t.
 """
 
-from prisma_jax.applications.max_norm.clustering import max_norm_clustering
-from prisma_jax.applications.max_norm.norm import max_norm
+from prisma_jax.applications.max_norm.api import max_norm
 
-__all__ = ["max_norm", "max_norm_clustering"]
+__all__ = ["max_norm"]

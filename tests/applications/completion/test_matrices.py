@@ -114,6 +114,7 @@ def test_ways_to_say_missing_share_one_compilation(draw, caplog):
     seen = ~np.isnan(M)
     filled = np.where(seen, M, 77)
     expected = pj.max_norm_completion(M, 5.0)
+    pj.max_norm_completion(M, 5.0, warm_start=expected)
     with jax.log_compiles():
         solutions = [
             pj.max_norm_completion(filled.astype(np.uint8), 5, seen),
@@ -137,6 +138,11 @@ def test_warm_start(draw):
     for earlier in (broken, zero, pj.max_norm_completion(draw(5), 1e-3)):
         sol = pj.max_norm_completion(M, 7.99, warm_start=earlier)
         np.testing.assert_allclose(sol.value, cold.value, rtol=1e-6)
+
+
+def test_a_start_from_other_data_is_dropped(draw):
+    cold, other = pj.max_norm_completion(draw(), 8.0), pj.max_norm_completion(-1e6 * draw(), 1e3)
+    np.testing.assert_array_equal(pj.max_norm_completion(draw(), 8.0, warm_start=other).x, cold.x)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.applications.max_norm import norm
+from prisma_jax.applications.max_norm import task
 
 RNG = np.random.default_rng(0)
 NOISE, DIRECTION = RNG.normal(size=(2, 6, 4))
@@ -62,9 +62,17 @@ def test_vmapped_gradient_beside_a_bad_lane():
 
 def test_new_numbers_do_not_recompile(monkeypatch):
     pj.max_norm(W)
-    monkeypatch.setattr(norm, "drive", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(task, "certify", lambda *_: pytest.fail("traced again"))
     with jax.debug_nans(True):
         pj.max_norm(DIRECTION.tolist(), tol=1e-3, max_steps=999)
+
+
+def test_a_warm_start_is_kept_only_if_it_helps():
+    cold = pj.max_norm(W, full_output=True)
+    other = pj.max_norm(-W, full_output=True).state
+    huge = cold.state._replace(u=(1e9 * cold.state.u[0],))
+    steps = [pj.max_norm(W, warm_start=s, full_output=True).steps for s in (cold, other, huge)]
+    assert steps[0] <= 10 < cold.steps and all(abs(s - cold.steps) <= 10 for s in steps[1:])
 
 
 def test_prisma_from_a_warm_start_with_a_history():

@@ -7,7 +7,7 @@ from scipy.cluster.hierarchy import cut_tree, linkage
 from scipy.spatial.distance import pdist, squareform
 
 import prisma_jax as pj
-from prisma_jax.applications.max_norm.linkage import best_cut
+from prisma_jax.applications.clustering.linkage import best_cut
 
 N = 12
 RNG = np.random.default_rng(0)
@@ -35,7 +35,10 @@ def test_the_gap_is_true_at_any_step_and_closes(A):
         for steps in (0, 1, 7, 25, 10_000):
             sol = pj.max_norm_clustering(A.astype(dtype), max_steps=steps)
             value = float(sol.value)
-            assert value == pytest.approx(abs(A - np.asarray(sol.x, float)).sum(), rel=tol / 50)
+            # Casting A moves each term by a rounding of its entry, however small the term is. Each
+            # of the N² subtractions and additions then errs by a rounding of at most the value.
+            rounding = np.finfo(dtype).eps * (abs(A).sum() + N**2 * value) / 2
+            assert abs(value - abs(A - np.asarray(sol.x, float)).sum()) <= rounding
             assert value - float(sol.gap) - 1e-6 <= exact <= value * (1 + tol / 10)
         assert sol.converged and value - exact <= tol * max(value, floor * abs(A).sum())
 

@@ -1,17 +1,18 @@
-"""One step of L-BFGS (Liu and Nocedal, 1989), for a function that may change between steps.
+"""L-BFGS (Liu and Nocedal, 1989), for a function that may change between steps.
 
 Two needs set it apart from ``optax.lbfgs``. The caller may move the point or alter the function
 and keep the memory; and the line search goes by the slope once values differ only by rounding
 (Hager and Zhang, 2005), because the duality gap is first order in the gradient.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import tree
+from prisma_jax.methods.method import Method
 
 # Pairs remembered. More save few steps here, and each costs four passes over the factors.
 MEMORY = 6
@@ -24,7 +25,7 @@ STRETCH = 4.0
 NOISE = 100.0
 
 
-class Sample(NamedTuple):
+class Evaluation(NamedTuple):
     """A function at one point."""
 
     point: Array
@@ -33,10 +34,13 @@ class Sample(NamedTuple):
     extra: Any
 
 
-class Preconditioner(Protocol):
-    """A guess H at the inverse Hessian."""
+class Landscape(Protocol):
+    """A smooth function of one array, and a guess H at its inverse Hessian."""
 
-    def apply(self, gradient: Array) -> Array:
+    def evaluate(self, point: Array) -> Evaluation:
+        """The function at ``point``."""
+
+    def precondition(self, gradient: Array) -> Array:
         """H·gradient."""
 
     def square(self, gradient: Array) -> Array:
@@ -52,28 +56,42 @@ class Memory(NamedTuple):
 
     moves: Array
     changes: Array
-    inverse: Array  # T⁻¹
+    t_inverse: Array  # T⁻¹
     scale: Array  # the multiple of the preconditioner assumed in every other direction
     steps: Array
 
 
-def empty_memory(point: Array) -> Memory:
-    """The memory before any step."""
-    ring = jnp.zeros((MEMORY, point.size), point.dtype)
-    inverse = jnp.zeros((MEMORY, MEMORY), point.dtype)
-    return Memory(ring, ring, inverse, jnp.ones((), point.dtype), jnp.int32(0))
+class Descent(NamedTuple):
+    """The state of L-BFGS."""
+
+    here: Evaluation
+    stale: Array  # whether the point or the function has changed since ``here`` was evaluated
+    memory: Any
 
 
-def step(
-    sample: Callable[[Array], Sample],
-    metric: Preconditioner,
-    here: Sample,
-    memory: Memory,
-    stale: Array,
-) -> tuple[Sample, Memory]:
-    """Move downhill from ``here``; or, if it is ``stale``, only sample its point again."""
-    direction = jnp.where(stale, 0, _direction(here.gradient, memory, metric))
-    there, found = _search(sample, here, direction, stale)
+class LBFGS(Method):
+    """Its problem is a ``Landscape``."""
+
+    def init(self, problem: Landscape, x0: Array) -> Descent:
+        """The first step evaluates ``x0``, so that the function is compiled only once."""
+        blank = tree.zeros_like(jax.eval_shape(problem.evaluate, x0))
+        ring = jnp.zeros((MEMORY, x0.size), x0.dtype)
+        triangle = jnp.zeros((MEMORY, MEMORY), x0.dtype)
+        memory = Memory(ring, ring, triangle, jnp.ones((), x0.dtype), jnp.int32(0))
+        return Descent(blank._replace(point=x0), jnp.asarray(True), memory)
+
+    def step(self, problem: Landscape, state: Descent) -> Descent:
+        """Move downhill; or, if the state is stale, only evaluate its point again."""
+        here, stale, memory = state
+        direction = jnp.where(stale, 0, _direction(problem, here.gradient, memory))
+        there, found = _search(problem, here, direction, stale)
+        return Descent(there, jnp.asarray(False), _remember(problem, memory, here, there, found))
+
+
+def _remember(
+    problem: Landscape, memory: Memory, here: Evaluation, there: Evaluation, found: Array
+) -> Memory:
+    """Add the latest pair. A line search that failed clears the others."""
     move, change = there.point - here.point, there.gradient - here.gradient
 
     slot = memory.steps % MEMORY
@@ -83,25 +101,25 @@ def step(
     curvature = products[slot]
     usable = found & (curvature > jnp.finfo(move.dtype).tiny ** 0.5)
     newest = jnp.arange(MEMORY, dtype=jnp.int32) == slot
-    kept = jnp.where(found & ~newest[:, None] & ~newest[None], memory.inverse, 0)
+    kept = jnp.where(found & ~newest[:, None] & ~newest[None], memory.t_inverse, 0)
     column = jnp.where(usable, tree.ratio(jnp.where(newest, 1, -kept @ products), curvature), 0)
-    scale = tree.ratio(curvature, metric.square(change))
-    inverse = jnp.where(newest[None], column[:, None], kept)
+    scale = tree.ratio(curvature, problem.square(change))
+    t_inverse = jnp.where(newest[None], column[:, None], kept)
     scale = jnp.where(usable, scale, memory.scale)
-    return there, Memory(moves, changes, inverse, scale, memory.steps + 1)
+    return Memory(moves, changes, t_inverse, scale, memory.steps + 1)
 
 
-def _direction(gradient: Array, memory: Memory, metric: Preconditioner) -> Array:
+def _direction(problem: Landscape, gradient: Array, memory: Memory) -> Array:
     """The two-loop recursion, with each loop as one product with T⁻¹."""
-    moves, changes, inverse, scale, _ = memory
-    alphas = inverse @ (moves @ gradient.ravel())
-    middle = scale * metric.apply(gradient - (alphas @ changes).reshape(gradient.shape))
-    betas = (tree.ratio(alphas, jnp.diag(inverse)) - changes @ middle.ravel()) @ inverse
+    moves, changes, t_inverse, scale, _ = memory
+    alphas = t_inverse @ (moves @ gradient.ravel())
+    middle = scale * problem.precondition(gradient - (alphas @ changes).reshape(gradient.shape))
+    betas = (tree.ratio(alphas, jnp.diag(t_inverse)) - changes @ middle.ravel()) @ t_inverse
     return -middle - (betas @ moves).reshape(gradient.shape)
 
 
 class _Bracket(NamedTuple):
-    sample: Sample
+    there: Evaluation
     short: Array  # the longest length known to be too short
     long: Array  # the shortest length known to be too long
     length: Array  # the next one to try
@@ -110,16 +128,16 @@ class _Bracket(NamedTuple):
 
 
 def _search(
-    sample: Callable[[Array], Sample], here: Sample, direction: Array, stale: Array
-) -> tuple[Sample, Array]:
+    problem: Landscape, here: Evaluation, direction: Array, stale: Array
+) -> tuple[Evaluation, Array]:
     """Bisect for a length that meets the approximate Wolfe conditions."""
-    slope = jnp.sum(here.gradient * direction)
+    slope = jnp.vdot(here.gradient, direction)
     ceiling = here.value + NOISE * jnp.finfo(slope.dtype).eps * jnp.abs(here.value)
 
     def attempt(bracket: _Bracket) -> _Bracket:
         length = bracket.length
-        there = sample(here.point + length * direction)
-        new_slope = jnp.sum(there.gradient * direction)
+        there = problem.evaluate(here.point + length * direction)
+        new_slope = jnp.vdot(there.gradient, direction)
         too_long = ~((there.value <= ceiling) & (new_slope <= -CURVATURE * slope))
         too_short = ~too_long & (new_slope < CURVATURE * slope)
         short = jnp.where(too_short, length, bracket.short)
@@ -135,4 +153,4 @@ def _search(
     zero = jnp.zeros_like(slope)
     start = _Bracket(here, zero, zero + jnp.inf, zero + 1, jnp.int32(0), jnp.asarray(False))
     end = lax.while_loop(lambda b: ~b.found & (b.trials < TRIALS), attempt, start)
-    return end.sample, end.found
+    return end.there, end.found

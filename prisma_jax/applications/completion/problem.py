@@ -1,19 +1,30 @@
 """One completion problem in units of its data, and the answer that every method keeps for it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from prisma_jax.applications.completion.certificate import ROUNDING
 from prisma_jax.applications.completion.observations import Observations
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.solver.loop import Check
 
 # Below this fraction of a lower bound on λ_max, the loss is so much stiffer than the norm that
 # methods work at that larger λ, on shifted data.
 STIFF = 0.05
+
+
+class CompletionState(Pytree):
+    """What a warm start needs. It is the same for every method, and free of the data's units.
+
+    Attributes:
+        factors: The left factor above the right one, with rows in the unit ball.
+        dual: The optimal residual over λ as last estimated, one number per observation.
+    """
+
+    factors: Any
+    dual: Any
 
 
 class Record(NamedTuple):
@@ -26,6 +37,7 @@ class Record(NamedTuple):
     bound: Array  # the best lower bound on the optimum so far
     dual: Array  # the latest estimate of the optimal residual over λ
     residual: Array
+    width: Array  # the number of columns that the method worked with
 
     @property
     def gap(self) -> Array:
@@ -38,12 +50,13 @@ class Record(NamedTuple):
         return self._replace(factors=jnp.pad(self.factors, ((0, 0), (0, extra))))
 
 
-class Task(Pytree):
-    """Minimise λ‖W‖max + ‖P(W − M)‖² to a relative gap of ``tol``."""
+class CompletionProblem(Pytree):
+    """Minimise λ‖W‖max + ‖P(W − M)‖². The user's objective is unit² times that + ``scatter``."""
 
     observations: Observations
     lam: Array
-    tol: Array
+    unit: Array
+    scatter: Array  # the loss among the values of repeated pairs, which no W can remove
 
     def shift(self) -> Array:
         """What must be added to λ for the problem not to be stiff. At λ = 0 there is no norm."""
@@ -60,36 +73,64 @@ class Task(Pytree):
         """``record`` moved to size·UVᵀ, given ``P = entries(X)``."""
         loss = jnp.sum((size * P - self.observations.values) ** 2)
         value = self.lam * (size * self._norm(X)) + loss
-        eps = ROUNDING * jnp.finfo(P.dtype).eps
+        eps = rounding.accumulation(P)
         drift = eps * size * jnp.linalg.norm(P)  # how far rounding may have moved the residual
-        rounding = eps * value + drift * (2 * jnp.sqrt(loss) + drift)
-        return record._replace(factors=X, size=size, value=value, rounding=rounding)
+        allowance = eps * value + drift * (2 * jnp.sqrt(loss) + drift)
+        width = jnp.int32(X.shape[1])
+        return record._replace(factors=X, size=size, value=value, rounding=allowance, width=width)
 
     def improved(self, record: Record, X: Array, P: Array) -> Record:
         """``record`` moved to the best multiple of UVᵀ, unless that is worse."""
         new = self.valued(record, X, P, self.best_size(X, P))
         return tree.where(new.value <= record.value + new.rounding, new, record)
 
-    def first_record(self, X: Array, dual: Array) -> Record:
-        """The best multiple of UVᵀ, with nothing proved."""
-        zero = jnp.zeros_like(self.lam)
-        blank = Record(X, zero, zero, zero, zero, dual, zero + 1)
-        P = self.observations.entries(X)
-        return self.valued(blank, X, P, self.best_size(X, P))
+    def blank_record(self, X: Array, dual: Array) -> Record:
+        """W = 0 as a multiple of UVᵀ, with nothing proved."""
+        zero, value = jnp.zeros_like(self.lam), jnp.sum(self.observations.values**2)
+        allowance = rounding.accumulation(value) * value
+        return Record(X, zero, value, allowance, zero, dual, zero + 1, jnp.int32(X.shape[1]))
 
-    def error(self, record: Record) -> Array:
+    def error(self, record: Record, tol: Array) -> Array:
         """gap / value; but an optimum may be zero, so a gap of ε^1.5·‖M‖² is always within tol."""
-        eps = jnp.finfo(self.tol.dtype).eps
+        eps = rounding.eps(tol)
         floor = eps**1.5 * jnp.sum(self.observations.values**2)
-        return tree.ratio(record.gap, record.value + floor / jnp.maximum(self.tol, eps))
+        return tree.ratio(record.gap, record.value + floor / jnp.maximum(tol, eps))
 
-    def check(self, record: Record) -> Check:
-        """What the loop needs to know. The estimate stays in the state."""
-        return Check(None, record.value, record.gap, record.residual, self.error(record))
+    def figures(self, value: Array, gap: Array) -> tuple[Array, Array]:
+        """A value and its gap in the user's units."""
+        allowance = rounding.accumulation(gap) * lax.stop_gradient(self.scatter)
+        return value * self.unit * self.unit + self.scatter, gap * self.unit * self.unit + allowance
+
+    def check(self, record: Record, tol: Array) -> Check:
+        """What the loop needs to know. W can be found even where the user's objective overflows."""
+        value, gap = self.figures(record.value, record.gap)
+        value = jnp.minimum(value, jnp.finfo(value.dtype).max)
+        return Check(None, value, gap, record.residual, self.error(record, tol))
 
     def _norm(self, X: Array) -> Array:
         rows, cols = jnp.split(jnp.sum(X * X, axis=1), self.observations.shape[:1])
         return jnp.sqrt(jnp.max(rows) * jnp.max(cols))
+
+
+def rescale(
+    observations: Observations, lam: Array, scatter: Array, valid: Array, *, cap_lam: bool
+) -> CompletionProblem:
+    """The problem in units of a typical observation. Bad input is replaced by zeros."""
+    M = jnp.where(valid, observations.values, 0)
+    unit = lax.stop_gradient(_typical(M))
+    M, lam = M / unit, jnp.where(valid, lam, 0) / unit
+    if cap_lam:
+        lam = jnp.minimum(lam, lax.stop_gradient(4 * jnp.sum(jnp.abs(M)) + 1))  # past this, W = 0
+    return CompletionProblem(observations._replace(values=M), lam, unit, scatter)
+
+
+def _typical(M: Array) -> Array:
+    """The root mean square of the entries that are not zero, or 1 if there are none."""
+    peak = jnp.max(jnp.abs(M))
+    count = jnp.sum(M != 0).astype(M.dtype)
+    return jnp.where(
+        peak > 0, peak * jnp.sqrt(tree.ratio(jnp.sum(tree.ratio(M, peak) ** 2), count)), 1
+    )
 
 
 def unit_factors(F: Array, m: int) -> tuple[Array, Array]:

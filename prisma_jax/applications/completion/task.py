@@ -1,0 +1,135 @@
+"""Which methods solve a completion problem, in what order, and from what start."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.applications.completion import factored, split
+from prisma_jax.applications.completion.derivative import differentiate
+from prisma_jax.applications.completion.problem import (
+    CompletionProblem,
+    CompletionState,
+    Record,
+    unit_factors,
+)
+from prisma_jax.core import tree
+from prisma_jax.core.pytree import static
+from prisma_jax.linalg.spectral_routines import eigh
+from prisma_jax.methods.method import Method
+from prisma_jax.solver.driver import StageMaker, Task
+from prisma_jax.solver.loop import Run, Stage
+from prisma_jax.solver.solution import Solution
+
+# Enough for ratings at the λ that generalise; and the rank tried next, at four times the cost.
+FIRST_RANK, SECOND_RANK = 32, 128
+# Up to this many nodes, convex steps are so cheap that a second rank is not worth compiling.
+FEW_NODES = 256
+# The steps a search gets for halving its gap before the next method takes over: one per node,
+# since a convex step costs more the more there are, but within these limits.
+PATIENCE = 100, 400
+# A warm start is dropped if the cosine between its entries and the data is below this. Its rank
+# could otherwise send a new problem straight to the dearest stage.
+LEAST_COSINE = 0.3
+
+
+class Plan(NamedTuple):
+    """The ranks to search at, then whether to take convex steps; and the width of the answer."""
+
+    ranks: tuple[int, ...]
+    convex: bool
+    columns: int
+
+
+def plan(shape: tuple[int, int], rank: int | None, chosen: bool, convex_nodes: int) -> Plan:
+    """The plan for a ``rank``, a ``chosen`` method, or the default."""
+    nodes, enough = sum(shape), min(shape) + 1  # no optimum needs more than min(m, n) columns
+    if chosen:
+        return Plan((), True, enough)
+    if rank is not None:
+        return Plan((rank,), False, rank)
+    first, second = min(FIRST_RANK, enough), min(SECOND_RANK, enough)
+    convex = nodes <= convex_nodes
+    ranks = (first,) if second == first or (convex and nodes <= FEW_NODES) else (first, second)
+    return Plan(ranks, convex, enough if convex else second)
+
+
+@functools.partial(jax.jit, static_argnames="columns")
+def _cold(problem: CompletionProblem, columns: int) -> Record:
+    M = problem.observations.values
+    X = jnp.zeros((sum(problem.observations.shape), columns), M.dtype)
+    return lax.stop_gradient(problem).blank_record(X, jnp.zeros_like(M))
+
+
+@functools.partial(jax.jit, static_argnames="columns")
+@tree.precise
+def _adapt(problem: CompletionProblem, state: CompletionState, columns: int) -> Record:
+    """The factors of ``state`` with their principal axes first; or W = 0, if they fit badly."""
+    problem, state = lax.stop_gradient((problem, state))
+    observations, M = problem.observations, problem.observations.values
+    F, dual = (a.astype(M.dtype) for a in (state.factors, state.dual))
+    F = jnp.where(jnp.isfinite(tree.dot(F, F)) & (observations.counts()[:, None] > 0), F, 0)
+    F = (F @ eigh(-F.T @ F)[0])[:, :columns]
+    X, _ = unit_factors(jnp.pad(F, ((0, 0), (0, columns - F.shape[1]))), observations.shape[0])
+    if dual.shape != M.shape:
+        dual = jnp.zeros_like(M)
+    # No entry of a dual point exceeds 1/2, so a larger estimate is of no use.
+    dual = jnp.where((jnp.abs(dual) <= 1) & observations.observed, dual, 0)
+    P = observations.entries(X)
+    helps = tree.dot(P, M) > LEAST_COSINE * tree.norm(P) * tree.norm(M)
+    X, P, dual = tree.where(helps, (X, P, dual), (0, 0, 0))
+    return problem.improved(problem.blank_record(X, dual), X, P)
+
+
+class CompletionTask(Task):
+    """A problem from either entry point, and the method if the user chose one."""
+
+    problem: CompletionProblem
+    method: Method | None
+    plan: Plan = static()
+    thorough: bool = static()  # as in ``Factored``
+    result_type: Any = static()
+    name: ClassVar[str] = "a completion"
+    state_type: ClassVar[Any] = CompletionState
+
+    def read_state(self, state: CompletionState | None, result: Solution | None) -> Record:
+        """Only a warm start compiles ``_adapt``, and both kinds share the stages."""
+        shape = self.problem.observations.shape
+        if state is None:
+            return _cold(self.problem, self.plan.columns)
+        if state.factors.shape[:-1] != (sum(shape),):
+            raise ValueError(f"warm_start does not come from one problem of shape {shape}")
+        return _adapt(self.problem, state, self.plan.columns)
+
+    def start(self, earlier: Record) -> Record:
+        return earlier
+
+    def stages(self) -> Sequence[StageMaker]:
+        searches = [functools.partial(self._search, rank) for rank in self.plan.ranks]
+        return [*searches, self._split] if self.plan.convex else searches
+
+    def _search(self, rank: int, given: Record, steps: Array, tol: Array) -> Stage:
+        observations, (low, high) = self.problem.observations, PATIENCE
+        last = rank == self.plan.ranks[-1] and not self.plan.convex
+        patience = None if last else min(max(sum(observations.shape), low), high)
+        method = factored.Factored(tol, observations.counts(), patience, self.thorough)
+        return factored.stage(self.problem, method, rank, given, steps)
+
+    def _split(self, given: Record, steps: Array, tol: Array) -> Stage:
+        return split.stage(self.problem, self.method, given, tol)
+
+    def result(self, run: Run) -> Solution:
+        problem, record = self.problem, run.state
+        factors, value = differentiate(problem, run, sorted({*self.plan.ranks, self.plan.columns}))
+        left, right = jnp.split(jnp.sqrt(problem.unit) * factors, problem.observations.shape[:1])
+        return self.result_type.from_run(
+            run,
+            x=self.result_type.estimate(left, right),
+            value=problem.figures(value, record.gap)[0],
+            state=CompletionState(record.factors, record.dual),
+            left=left,
+            right=right,
+        )
