@@ -12,7 +12,7 @@ from prisma_jax.methods.method import Method
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem, Smooth
 from prisma_jax.methods.recentred import Recentred
-from prisma_jax.solver.optimizer import feasible_params, prisma_optimizer
+from prisma_jax.optimizers import feasible_params, prisma_optimizer, proximal_optimizer
 from prisma_jax.solver.path import lam_max_l1, regularization_path
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.solve import solve
@@ -43,6 +43,7 @@ __all__ = [
     "max_norm_factorization",
     "prisma_optimizer",
     "prox",
+    "proximal_optimizer",
     "regularization_path",
     "robust_pca",
     "solve",

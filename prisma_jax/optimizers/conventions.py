@@ -1,0 +1,93 @@
+"""What optax expects of every optimiser, around a rule that moves a point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.tree import Tree
+
+# Applying an update rounds twice: the update itself, and the sum.
+_ROUNDINGS = 2
+
+
+class Rule(NamedTuple):
+    """An optimiser that sees only trees of one precision, of at least 32 bits.
+
+    Attributes:
+        init: ``init(x)`` is the first state.
+        blank: ``blank(x)`` is that for a tree with no leaves, and holds x wherever ``init`` puts
+            a tree like the parameters. ``optax.tree_map_params`` finds those places so.
+        step: ``step(gradient, state, x)`` is the next state.
+        point: ``point(state)`` is where the next gradient is wanted.
+    """
+
+    init: Callable[[Tree], Any]
+    blank: Callable[[Tree], Any]
+    step: Callable[[Tree, Any, Tree], Any]
+    point: Callable[[Any], Tree]
+
+
+def transformation(name: str, rule: Rule) -> optax.GradientTransformationExtraArgs:
+    """``rule`` in the form that optax takes."""
+
+    def init(params: Tree) -> Any:
+        inputs.refuse_keys(params, "params")
+        state = rule.init(_widened(params)) if jax.tree.leaves(params) else rule.blank(params)
+        return jax.tree.map(jnp.copy, state)  # a buffer that is held twice cannot be donated
+
+    def update(updates: Tree, state: Any, params: Tree = None, **unused: Any) -> tuple[Tree, Any]:
+        if not jax.tree.leaves(updates):
+            return updates, state
+        if params is None:
+            raise ValueError(f"{name} needs the parameters: update(grads, state, params)")
+        params, kept = jax.tree.map(jnp.asarray, params), rule.point(state)
+        gradient = jax.tree.map(lambda new, own: jnp.asarray(new, own.dtype), updates, kept)
+        state = rule.step(gradient, state, jax.tree.map(_refined, params, kept))
+        return jax.tree.map(_update, params, rule.point(state)), state
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def check_arguments(learning_rate: optax.ScalarOrSchedule, g: Any, h: Any) -> None:
+    """Check what both optimisers take."""
+    if not callable(learning_rate):
+        rate = inputs.as_scalar(learning_rate, "learning_rate")
+        # An array may be the first value of a warm-up, from optax.inject_hyperparams.
+        is_array = isinstance(learning_rate, Array)
+        (inputs.require_nonnegative if is_array else inputs.require_positive)(rate, "learning_rate")
+    if isinstance(g, Array) or isinstance(h, Array):
+        raise TypeError(
+            "g and h must be terms, not arrays. optax.inject_hyperparams takes a term for a "
+            'schedule, unless it is given static_args=("g", "h")'
+        )
+
+
+def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, like: Tree) -> Array:
+    """The learning rate of step ``count``, in the precision of ``like``."""
+    with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix ints and floats
+        return tree.cast(learning_rate(count) if callable(learning_rate) else learning_rate, like)
+
+
+def _widened(params: Tree) -> Tree:
+    params = jax.tree.map(jnp.asarray, params)
+    with jax.numpy_dtype_promotion("standard"):
+        real = jnp.finfo(jnp.result_type(jnp.float32, *jax.tree.leaves(params))).dtype
+        return jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(leaf, real)), params)
+
+
+def _refined(given: Array, kept: Array) -> Array:
+    """A parameter, with the digits that the state kept for it, unless the user has changed it."""
+    if given.dtype == kept.dtype:
+        return given
+    limits, given = jnp.finfo(given.dtype), given.astype(kept.dtype)
+    rounding = _ROUNDINGS * float(limits.eps) * (abs(given) + float(limits.tiny))
+    return jnp.where(abs(given - kept) <= rounding, kept, given)
+
+
+def _update(given: Array, target: Array) -> Array:
+    return (target - given.astype(target.dtype)).astype(given.dtype)
