@@ -64,7 +64,7 @@ def either(flag: Array, cheap: Callable[[], Tree], dear: Callable[[], Tree]) -> 
     return lax.cond(any_lane(~flag), dear, cheap)
 
 
-def in_turn(routine: Callable[[Array], Tree], A: Array) -> Tree:
+def in_turn(routine: Callable[[Tree], Tree], A: Tree) -> Tree:
     """``routine(A)``, which under ``vmap`` on a CPU takes the lanes one at a time.
 
     A batched LAPACK call holds a thread of XLA's pool while it waits for the others. Enough such

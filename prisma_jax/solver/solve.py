@@ -24,6 +24,7 @@ from prisma_jax.solver.options import MAX_STEPS, options, residual_tol
 from prisma_jax.solver.prepare import prepare
 from prisma_jax.solver.sensitivity import differentiate
 from prisma_jax.solver.solution import Solution
+from prisma_jax.solver.structured import structured_task
 from prisma_jax.terms.base import Term
 
 # A check costs about as much as a step.
@@ -71,9 +72,13 @@ def solve(
     """
     x0 = as_variable(x0)
     f, attach_aux = split_aux(f, has_aux)
+    dtype = tree.real_dtype(x0)
+    if method is None and (found := structured_task(Problem(f=f, g=g, h=h), x0)):
+        tol = found.tol if tol is None else tol
+        settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
+        return drive(found.task, warm_start, settings, found.valid, throw)
     method = Recentred() if method is None else as_method(method)
     problem, valid = prepare(method.arrange(Problem(f=f, g=g, h=h)), x0)
-    dtype = tree.real_dtype(x0)
     tol = residual_tol(dtype) if tol is None else tol
     settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
     return attach_aux(drive(General(problem, method, x0), warm_start, settings, valid, throw))

@@ -17,6 +17,7 @@ from prisma_jax.terms.entrywise import (
     Zero,
 )
 from prisma_jax.terms.groups import L21, GroupLasso, TotalVariation
+from prisma_jax.terms.intercept import WithIntercept
 from prisma_jax.terms.losses import Logistic, Poisson, Softmax
 from prisma_jax.terms.norms import L2, LInf, Max, SortedL1, SumLargest
 from prisma_jax.terms.quadratic import LeastSquares, Quadratic
@@ -102,5 +103,6 @@ __all__ = [
     "SumLargest",
     "Term",
     "TotalVariation",
+    "WithIntercept",
     "Zero",
 ]

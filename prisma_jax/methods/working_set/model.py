@@ -1,0 +1,171 @@
+"""Minimise a quadratic model of the loss, plus the penalty, by Newton's method on a smoothed dual.
+
+Li, Sun and Toh (2018), arXiv 1607.05428. With s(w) the model's gradient at w, a proximal step
+from ``center`` is the w for which
+
+    w = prox(center − steps·s(w)),   steps = σ / diag(G).
+
+That equation says that a smooth convex function, the step's dual, is stationary. Newton's method
+solves it, then the centre moves to the answer and σ grows. Dividing by diag(G) removes units.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import rounding, tree
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods.working_set.hessian import Hessian
+from prisma_jax.methods.working_set.penalty import Penalty, soft
+
+# A proximal step has been found once w misses it by under this share of its length.
+_SETTLED = 0.2
+
+# σ starts no lower than this, and grows this much with each proximal step. Newton's method needs
+# more steps for a larger jump, and more proximal steps for a smaller one.
+_GROWTH = 10.0
+
+# If a proximal step takes more Newton steps than this, σ was too large, and is cut by the factor.
+_PATIENCE, _CUT = 10, 100.0
+
+# Several times what a cold start takes. The method's next step goes on from there.
+_MOST_STEPS = 100
+
+# A line search ends at this share of its first slope, or after this many trials.
+_FLAT, _MOST_TRIALS = 0.1, 20
+
+
+class Model(NamedTuple):
+    """⟨gradient, w − x⟩ + ⟨w − x, G·(w − x)⟩/2 + penalty(w)."""
+
+    x: Array
+    gradient: Array
+    hessian: Hessian
+    penalty: Penalty
+    scale: Array  # diag(G), but never zero
+
+
+class Answer(NamedTuple):
+    x: Array  # feasible, with exact zeros
+    shift: Array  # w less the model's x: it keeps the digits that w would round away
+    steps: Array
+
+
+class _Point(NamedTuple):
+    shift: Array
+    x: Array
+    center: Array
+    sigma: Array
+    age: Array  # Newton steps since the centre or σ changed
+    done: Array
+    steps: Array
+
+
+def first_sigma(model: Model) -> Array:
+    """Large if few entries are about to leave their kinks, as along a path; else small."""
+    x, gradient, _, penalty, scale = model
+    trial, smooth = penalty.prox(x - gradient / scale, 1 / scale), penalty.is_smooth(x)
+    surprise = jnp.sum(jnp.where(smooth, 0, scale * (trial - x) ** 2))
+    known = jnp.sum(jnp.where(smooth, gradient**2 / scale, 0))
+    return jnp.clip(_GROWTH * tree.ratio(known, surprise, jnp.inf), _GROWTH, _largest_sigma(x))
+
+
+def _largest_sigma(like: Array) -> float:
+    """σ magnifies rounding, and this leaves half of the digits."""
+    return rounding.eps(like) ** -0.5
+
+
+def minimise(model: Model, sigma: Array, share: Array, noise: Array) -> Answer:
+    """Go on until each entry of the slope is right but for this ``share`` of it, and ``noise``."""
+    penalty, scale = model.penalty, model.scale
+
+    def advance(point: _Point) -> _Point:
+        shift, x, slope = _newton_step(model, point)
+        w, blur = (
+            model.x + shift,
+            _blur(model, point.sigma, x, slope, abs(shift) + abs(point.shift)),
+        )
+        miss, moved = jnp.maximum(abs(x - w) - blur, 0), abs(x - point.center)
+        settled = jnp.sum(scale * miss**2) <= _SETTLED**2 * jnp.sum(scale * moved**2)
+        done = jnp.all(scale * jnp.maximum(moved / point.sigma, miss) <= share * abs(slope) + noise)
+        # w is free of the rounding that σ magnifies in x, but only x knows which entries are zero.
+        agree = (miss == 0) & penalty.is_smooth(x) & (w * x > 0) & (penalty.clip(w) == w)
+        center = jnp.where(settled | done, jnp.where(agree, w, x), point.center)
+        lost = (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
+        factor = jnp.where(settled, _GROWTH, jnp.where(lost, 1 / _CUT, 1))
+        sigma = jnp.clip(factor * point.sigma, jnp.minimum(point.sigma, _GROWTH), _largest_sigma(x))
+        age = jnp.where(settled | lost, 0, point.age + 1)
+        return _Point(shift, x, center, sigma, age, done, point.steps + 1)
+
+    def unfinished(point: _Point) -> Array:
+        return ~point.done & (point.steps < _MOST_STEPS) & jnp.isfinite(jnp.sum(point.x))
+
+    x, none = model.x, jnp.int32(0)
+    end = lax.while_loop(unfinished, advance, _Point(0 * x, x, x, sigma, none, none > 0, none))
+    return Answer(end.center, jnp.where(end.done, end.shift, end.center - x), end.steps)
+
+
+def _blur(model: Model, sigma: Array, x: Array, slope: Array, shift: Array) -> Array:
+    """How far rounding may move a proximal step."""
+    product = jnp.sqrt(model.scale * jnp.sum(model.scale * shift**2))
+    sizes = sigma / model.scale * (abs(slope) + product) + abs(model.x)
+    if (groups := model.penalty.groups) is not None:  # an error in a group's norm reaches all of it
+        sizes += abs(x) * tree.ratio(groups.total(sizes * abs(x)), groups.total(x**2))
+    return rounding.cancellation(slope) * sizes
+
+
+def _newton_step(model: Model, point: _Point) -> tuple[Array, Array, Array]:
+    """The next w, with its proximal step and its slope.
+
+    From a fresh centre the step is a guess that the centre's support stays, and is taken whole.
+    """
+    G, penalty, steps = model.hessian, model.penalty, point.sigma / model.scale
+    fresh = point.age == 0
+    shift = jnp.where(fresh, point.center - model.x, point.shift)
+    x = jnp.where(fresh, point.center, point.x)
+    slope, root = model.gradient + G.times(shift), penalty.root(x, steps)
+    miss = x - model.x - shift
+
+    # Solve (I + R·Rᵀ·G)·move = x − w, the entries that the prox holds first.
+    held = jnp.where(root.scale == 0, miss, 0)
+    guess = -root.back(slope + penalty.gradient(x))
+    pull = jnp.where(fresh, guess, root.undo(miss) - root.back(G.times(held)))
+    move = held + root.times(G.solve(root, pull))
+    turn = G.times(move)
+    noise = jnp.sum(
+        jnp.where(root.scale > 0, abs(turn) * _blur(model, point.sigma, x, slope, shift), 0)
+    )
+
+    def trial(t: Array) -> tuple[Array, Array, Array]:
+        """The prox at t along the move, and the dual's first two derivatives there."""
+        x = penalty.prox(point.center - steps * (slope + t * turn), steps)
+        bend = jnp.sum(turn * move + penalty.root(x, steps).back(turn) ** 2)
+        return x, soft(jnp.sum(turn * (shift + t * move - (x - model.x))), noise), bend
+
+    flat = jnp.where(fresh, jnp.inf, _FLAT * abs(jnp.sum(turn * miss)))
+    t, x = _search(trial, flat, x)
+    return shift + t * move, x, slope + t * turn
+
+
+def _search(
+    trial: Callable[[Array], tuple[Array, ...]], flat: Array, x: Array
+) -> tuple[Array, ...]:
+    """A t ≤ 1 at which a convex function is ``flat`` or still falling, by safeguarded Newton."""
+
+    def improve(carry: Tree) -> Tree:
+        _, _, t, low, high, _, count = carry
+        x, slope, bend = trial(t)
+        low, high = jnp.where(slope < 0, t, low), jnp.where(slope < 0, high, t)
+        new = t - tree.ratio(slope, bend)
+        new = jnp.where((low < new) & (new < high), new, low + (high - low) / 4)
+        near = (abs(slope) <= flat) & ((slope <= _FLAT * t * bend) | (flat == jnp.inf))
+        return t, x, new, low, high, ~near & (low < 1), count + 1
+
+    one = jnp.ones_like(flat)
+    return lax.while_loop(
+        lambda carry: carry[5] & (carry[6] < _MOST_TRIALS),
+        improve,
+        (one, x, one, 0 * one, one, jnp.asarray(True), jnp.int32(0)),
+    )[:2]

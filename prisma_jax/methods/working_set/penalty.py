@@ -1,0 +1,208 @@
+"""Every penalty that separates over entries or groups, in one form whose rows can be gathered."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import rounding, tree
+from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.tree import Tree, ratio
+from prisma_jax.prox.arguments import modulus
+
+# Newton finds a group's norm in one step if its entries share a step size, and else in a few.
+# The rest are for bisection, which bounds can make necessary.
+_MOST_NORM_STEPS = 60
+
+
+class Groups(NamedTuple):
+    """A partition of the entries. One that is in no group has its own, of weight zero."""
+
+    leader: Array  # the flat index of the first entry of each entry's group
+    weight: Array  # that group's
+
+    def total(self, values: Array) -> Array:
+        """For each entry, the sum over its group. ``values`` may have further axes."""
+        leader = self.leader.ravel()
+        flat = values.reshape(len(leader), *values.shape[2:])
+        sums = jnp.zeros_like(flat).at[leader].add(flat, mode="promise_in_bounds")
+        return sums.at[leader].get(mode="promise_in_bounds").reshape(values.shape)
+
+    def norm(self, values: Array) -> Array:
+        return tree.sqrt(self.total(values**2))
+
+
+class Root(NamedTuple):
+    """R, where R·Rᵀ is the derivative of a proximal step in the force that drives it.
+
+    R = diag(scale)·(I + Σ v·vᵀ), with a vector v for each group, of which ``bend`` is the sum.
+    """
+
+    scale: Array  # zero where the step ends on a kink or a bound
+    bend: Array | None
+    groups: Groups | None
+
+    def times(self, y: Array) -> Array:
+        return self.scale * self._bent(y, self.bend)
+
+    def back(self, y: Array) -> Array:
+        """Rᵀ·y, for a y that may have a further axis."""
+        return self._bent(_along(self.scale, y) * y, self.bend)
+
+    def undo(self, y: Array) -> Array:
+        """R⁺·y."""
+        if self.groups is None or self.bend is None:
+            return ratio(y, self.scale)
+        return self._bent(ratio(y, self.scale), -self.bend / (1 + self.groups.total(self.bend**2)))
+
+    def _bent(self, y: Array, left: Array | None) -> Array:
+        if self.groups is None or self.bend is None or left is None:
+            return y
+        return y + _along(left, y) * self.groups.total(_along(self.bend, y) * y)
+
+
+def _along(values: Array, like: Array) -> Array:
+    return jnp.expand_dims(values, range(values.ndim, like.ndim))
+
+
+def soft(x: Array, threshold: Array) -> Array:
+    return x - jnp.clip(x, -threshold, threshold)
+
+
+class Penalty(Pytree):
+    """Σ l1ᵢ·|xᵢ| + l2ᵢ·xᵢ²/2 + Σ weight_g·‖x_g‖ over lower ≤ x ≤ upper. Absent parts are None.
+
+    Only ``l1`` may be infinite, which holds an entry at zero.
+    """
+
+    l1: Array
+    l2: Array | None = None
+    bounds: tuple[Array, Array] | None = None
+    groups: Groups | None = None
+
+    def rows(self, index: Array) -> "Penalty":
+        """The penalty on some rows of x, when the others are zero."""
+        part = jax.tree.map(lambda leaf: leaf[index], self)
+        if part.groups is None:
+            return part
+        old = part.groups.leader
+        place = jnp.arange(old.size, dtype=old.dtype).reshape(old.shape)
+        first = jnp.full(self.l1.size, old.size, old.dtype).at[old].min(place)
+        return part._replace(groups=part.groups._replace(leader=first[old]))
+
+    def clip(self, x: Array) -> Array:
+        return x if self.bounds is None else jnp.clip(x, *self.bounds)
+
+    def feasible(self, x: Array) -> Array:
+        return self.clip(jnp.where(self.l1 < jnp.inf, x, 0))
+
+    def is_empty(self) -> Array:
+        if self.bounds is None:
+            return jnp.asarray(False)
+        lower, upper = self.bounds
+        return jnp.any((lower > upper) | ((self.l1 == jnp.inf) & ((lower > 0) | (upper < 0))))
+
+    def entrywise(self, x: Array) -> Array:
+        """Each entry's value, less its group's."""
+        value = jnp.where(x == 0, 0, self.l1) * modulus(x)
+        return value if self.l2 is None else value + self.l2 * x**2 / 2
+
+    def value(self, x: Array) -> Array:
+        """The value at a feasible x."""
+        value = self.entrywise(x)
+        if self.groups is not None:
+            value += self.groups.weight * ratio(x**2, self.groups.norm(x))
+        return jnp.sum(value)
+
+    def is_smooth(self, x: Array) -> Array:
+        """Which entries lie on no kink and no bound."""
+        smooth = (x != 0) | (self.l1 == 0)
+        if self.groups is not None:
+            smooth &= (self.groups.weight == 0) | (self.groups.total(abs(x)) > 0)
+        if self.bounds is not None:
+            smooth &= (self.bounds[0] < x) & (x < self.bounds[1])
+        return smooth
+
+    def gradient(self, x: Array) -> Array:
+        """The subgradient at x that takes the middle of each kink, and ignores the bounds."""
+        slope = jnp.where(x == 0, 0, self.l1) * jnp.sign(x)
+        if self.l2 is not None:
+            slope += self.l2 * x
+        if self.groups is not None:
+            slope += self.groups.weight * ratio(x, self.groups.norm(x))
+        return slope
+
+    def prox(self, y: Array, steps: Array) -> Array:
+        """The prox at y, with a step for each entry."""
+        pulled, shrink = soft(y, steps * self.l1), self._shrink(steps)
+        if self.groups is None:
+            return self.clip(pulled / shrink)
+        reach = steps * self.groups.weight
+        size = self._group_norms(self.groups, pulled, shrink, reach)
+        return self.clip(pulled / (shrink + jnp.where(reach > 0, reach / size, 0)))
+
+    def root(self, x: Array, steps: Array) -> Root:
+        """The derivative of a ``prox`` that gave x."""
+        smooth, shrink, groups = self.is_smooth(x), self._shrink(steps), self.groups
+        if groups is None:
+            return Root(jnp.where(smooth, jnp.sqrt(steps / shrink), 0), None, None)
+        # On the smooth entries, invert diag((shrink + extra) / steps) − (weight / size)·u·uᵀ.
+        size = groups.norm(x)
+        u, extra = ratio(x, size), ratio(steps * groups.weight, size)
+        kept = groups.total(u**2 * jnp.where(smooth, shrink / (shrink + extra), 1))
+        v = u * jnp.sqrt(ratio(jnp.where(smooth, extra / (shrink + extra), 0), kept))
+        bend = v / jnp.sqrt(1 + jnp.sqrt(1 + groups.total(v**2)))
+        return Root(jnp.where(smooth, jnp.sqrt(steps / (shrink + extra)), 0), bend, groups)
+
+    def _shrink(self, steps: Array) -> Array:
+        return jnp.ones_like(steps) if self.l2 is None else 1 + steps * self.l2
+
+    def _group_norms(self, groups: Groups, pulled: Array, shrink: Array, reach: Array) -> Array:
+        """The r at which clip(pulled / (shrink + reach / r)) has the norm r, or else zero.
+
+        As for a trust region, Newton's method works on r over that norm, which is nearly linear.
+        """
+        pulled, reach = jnp.where(reach > 0, pulled, 0), jnp.where(reach > 0, reach, 1)
+        close, tiny = rounding.eps(pulled) ** 0.5 / 8, jnp.finfo(pulled.dtype).tiny ** 0.5
+
+        def improve(carry: Tree) -> Tree:
+            r, low, high, _, count = carry
+            rate = shrink / (shrink * r + reach)
+            direction = pulled / (shrink * r + reach)
+            if self.bounds is not None:
+                at = jnp.maximum(r, tiny)
+                clipped = jnp.clip(direction, self.bounds[0] / at, self.bounds[1] / at)
+                direction, rate = clipped, jnp.where(clipped == direction, rate, 1 / at)
+            square = groups.total(direction**2)
+            miss = jnp.sqrt(square) - 1
+            new = jnp.maximum(r + miss * ratio(square, groups.total(direction**2 * rate)), least)
+            settled = (abs(miss) <= close) | ((miss < 0) & (r == least))
+            if self.bounds is not None:
+                low, high = jnp.where(miss > 0, r, low), jnp.where(miss < 0, r, high)
+                new = jnp.where(settled | ((low < new) & (new < high)), new, (low + high) / 2)
+            return new, low, high, jnp.all(settled), count + 1
+
+        least = most = jnp.zeros_like(pulled)
+        if self.bounds is not None:
+            least, most = groups.norm(self.clip(least)), 2 * groups.norm(self.clip(pulled / shrink))
+        return lax.while_loop(
+            lambda carry: ~carry[3] & (carry[4] < _MOST_NORM_STEPS),
+            improve,
+            (least, least, most, jnp.asarray(False), jnp.int32(0)),
+        )[0]
+
+    def violation(self, x: Array, gradient: Array, scale: Array) -> Array:
+        """How far, in units of ``scale``, the gradient pushes each zero of x beyond its kink."""
+        push = abs(gradient)
+        if self.bounds is not None:
+            up = jnp.where(self.bounds[1] > 0, -gradient, -jnp.inf)
+            push = jnp.maximum(up, jnp.where(self.bounds[0] < 0, gradient, -jnp.inf))
+        excess = push - self.l1
+        if self.groups is not None:
+            groups = self.groups
+            whole = groups.norm(jnp.maximum(excess, 0)) - groups.weight
+            asleep = (groups.weight > 0) & (groups.total(abs(x)) == 0)
+            excess = jnp.where(asleep, whole, excess)
+            scale = jnp.where(asleep, groups.norm(scale * jnp.ones_like(x)), scale)
+        return ratio(excess, scale, -jnp.inf)
