@@ -1,5 +1,6 @@
 """Max-norm completion as a regressor on (user, item) pairs."""
 
+import itertools
 from collections.abc import Hashable
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prisma_jax.applications.completion import max_norm_factorization
 from prisma_jax.core import inputs
+from prisma_jax.sklearn.common import solve_quietly, warn
 from prisma_jax.solver.options import MAX_STEPS
 
 
@@ -17,7 +19,8 @@ class MaxNormCompletion(RegressorMixin, BaseEstimator):
     """Predict a rating from a user id and an item id, by ``pj.max_norm_factorization``.
 
     X has two columns, of ids of any hashable type. The ratings are centred on their mean, which
-    is also the prediction for a user or an item that ``fit`` did not see.
+    is also the prediction for a user or an item that ``fit`` did not see. A pair whose rating
+    is masked is left out.
 
     Args:
         alpha: The weight of the max norm beside the mean squared error, so λ = alpha·n_samples.
@@ -49,26 +52,37 @@ class MaxNormCompletion(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn from the pairs ``X``, of shape (n_samples, 2), and their ratings ``y``."""
-        y = validate_data(self, y=y, y_numeric=True).astype(np.float64)
+        rated = ~np.ma.getmaskarray(y).ravel() if np.ma.is_masked(y) else None
+        y = validate_data(self, y=y if rated is None else y.filled(0), y_numeric=True)
         users, items = self._columns(X, reset=True)
         if len(y) != len(users):
             raise ValueError(f"X has {len(users)} pairs, but y has {len(y)} ratings")
+        if rated is not None:
+            if not rated.any():
+                raise ValueError("every rating in y is masked")
+            users, items = (list(itertools.compress(ids, rated)) for ids in (users, items))
+            y = y[rated]
+        y = y.astype(np.float64)
         self.users_, self.items_ = _distinct(users), _distinct(items)
         self.mean_ = float(y.mean())
         with jax.enable_x64(True):
             alpha = inputs.as_scalar(self.alpha, "alpha", y.dtype)
             inputs.require_nonnegative(alpha, "alpha")
-            solution = max_norm_factorization(
+            solution = solve_quietly(
+                max_norm_factorization,
                 _positions(users, self.users_),
                 _positions(items, self.items_),
                 y - self.mean_,
-                (len(self.users_), len(self.items_)),
-                alpha * len(y),
+                shape=(len(self.users_), len(self.items_)),
+                lam=alpha * len(y),
                 rank=self.rank,
                 tol=self.tol,
                 max_steps=self.max_iter,
+                static=("shape", "rank"),
             )
-        left, right = np.asarray(solution.left), np.asarray(solution.right)
+        if not solution.converged:
+            warn(solution.message)
+        left, right = solution.left, solution.right
         used = left.any(axis=0)
         self.user_factors_, self.item_factors_ = left[:, used], right[:, used]
         self.dual_gap_, self.n_iter_ = float(solution.gap), int(solution.steps)
@@ -82,6 +96,13 @@ class MaxNormCompletion(RegressorMixin, BaseEstimator):
         products = np.einsum("ik,ik->i", self.user_factors_[rows], self.item_factors_[cols])
         return self.mean_ + np.where((rows >= 0) & (cols >= 0), products, 0)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² over the ratings that are not masked."""
+        if np.ma.is_masked(y):
+            weights = 1.0 if sample_weight is None else np.asarray(sample_weight)
+            y, sample_weight = y.filled(0), weights * ~np.ma.getmaskarray(y).ravel()
+        return super().score(X, y, sample_weight)
+
     def _columns(self, X: Any, reset: bool) -> tuple[list[Hashable], list[Hashable]]:
         """The two columns. Each keeps its own type, so that no id is rounded or made a string."""
         if hasattr(X, "toarray"):
@@ -90,12 +111,12 @@ class MaxNormCompletion(RegressorMixin, BaseEstimator):
             columns = [list(X[name]) for name in X.columns]
         elif isinstance(X, list | tuple) and all(isinstance(row, list | tuple) for row in X):
             columns = [list(column) for column in zip(*X, strict=True)]
-        else:
-            columns = np.asarray(X).T.tolist() if np.ndim(X) == 2 else []
+        else:  # a masked id becomes None
+            columns = np.asanyarray(X).T.tolist() if np.ndim(X) == 2 else []
         if len(columns) != 2 or not columns[0]:
             raise ValueError("X must have at least one row, and two columns: user and item ids")
         if any(_is_missing(label) for column in columns for label in set(column)):
-            raise ValueError("X has a missing id: None or NaN")
+            raise ValueError("X has a missing id: None, NaN or a masked entry")
         validate_data(self, X, reset=reset, skip_check_array=True)
         return columns[0], columns[1]
 

@@ -1,6 +1,5 @@
 """Robust PCA as a transformer."""
 
-import warnings
 from typing import Any, Self
 
 import jax
@@ -15,9 +14,9 @@ from prisma_jax import terms
 from prisma_jax.applications.robust_pca import robust_pca
 from prisma_jax.applications.robust_pca.problem import LARGEST_LAM
 from prisma_jax.core import tree
+from prisma_jax.sklearn.common import masked_as_nan, solve_quietly, unmasked, warn
 from prisma_jax.solver.options import MAX_STEPS, default_tol
 from prisma_jax.solver.solve import solve
-from prisma_jax.solver.status import ConvergenceWarning
 
 _INPUT: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
 
@@ -29,7 +28,8 @@ _SMALL, _SHORTEST_SIDE = 2**16, 32
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Principal components of the low-rank part that ``pj.robust_pca`` finds.
 
-    NaN means missing. The data are not centred, so a non-zero mean takes one component.
+    NaN, or a masked entry, means missing. The data are not centred, so a non-zero mean takes one
+    component.
 
     Args:
         n_components: How many coordinates ``transform`` returns; by default the rank found.
@@ -63,13 +63,17 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Split ``X``, of shape (n_samples, n_features). ``y`` is ignored."""
-        X = validate_data(self, X, **_INPUT)
+        X = validate_data(self, masked_as_nan(X), **_INPUT)
         wanted, most = self.n_components, min(X.shape)
         if wanted is not None and not (isinstance(wanted, int | np.integer) and 0 < wanted <= most):
             raise ValueError(f"n_components must be an integer from 1 to {most}, not {wanted!r}")
         lam = max(X.shape) ** -0.5 if self.lam is None else self.lam
         with jax.enable_x64(X.dtype == np.float64):
-            solution = robust_pca(_padded(X), lam, tol=self.tol, max_steps=self.max_iter)
+            solution = solve_quietly(
+                robust_pca, _padded(X), lam, tol=self.tol, max_steps=self.max_iter
+            )
+        if not solution.converged:
+            warn(solution.message)
         m, n = X.shape
         self.low_rank_, self.sparse_ = (np.array(a)[:m, :n] for a in (solution.x, solution.sparse))
         self.lam_, self.dual_gap_ = float(lam), float(solution.gap)
@@ -94,7 +98,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         They minimise Σ cᵢ²/(2σᵢ) + λ‖P(x − c·components)‖₁, as those of the training rows do.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_INPUT)
+        X = validate_data(self, masked_as_nan(X), reset=False, **_INPUT)
         lam, tol = min(self.lam_, LARGEST_LAM), default_tol(X.dtype)
         basis = _padded(self._basis)
         spectrum = np.pad(self._spectrum, (0, len(basis) - len(self._spectrum)))
@@ -106,14 +110,13 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
             found = [_coordinates(span, x, weights, tol) for x, weights in rows]
         coordinates, converged = map(np.array, zip(*found, strict=True))
         if not converged.all():
-            message = f"the coordinates of {np.sum(~converged)} samples did not converge"
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(f"the coordinates of {np.sum(~converged)} samples did not converge")
         return coordinates[:, : self.n_components_]
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The low-rank samples that have the coordinates ``X``."""
         check_is_fitted(self)
-        X = check_array(X, dtype=_INPUT["dtype"])
+        X = check_array(unmasked(X, self), dtype=_INPUT["dtype"])
         if X.shape[1] != self.n_components_:
             raise ValueError(f"X has {X.shape[1]} columns, not {self.n_components_}")
         return X @ self.components_

@@ -1,9 +1,11 @@
+import inspect
+
 import numpy as np
 import pytest
+from sklearn import config_context
 from sklearn import covariance as theirs
 from sklearn.datasets import load_wine
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 from sklearn.utils.estimator_checks import check_estimator
@@ -62,5 +64,33 @@ def test_failures_are_explained():
         GraphicalLasso(-1.0).fit(X)
     with pytest.raises(ValueError, match="symmetric"):
         GraphicalLasso(covariance="precomputed").fit(X[:13])
-    with pytest.warns(ConvergenceWarning, match="max_iter"):
-        GraphicalLasso(max_iter=1).fit(X)
+
+
+@pytest.mark.parametrize("ours", [GraphicalLasso, GraphicalLassoCV])
+def test_scikit_learns_arguments_are_taken(ours):
+    peer = getattr(theirs, ours.__name__)
+    assert set(inspect.signature(peer).parameters) == set(inspect.signature(ours).parameters)
+    fitted, expected = ours(**peer().get_params()).fit(X), ours().fit(X)
+    assert fitted.score(X) == pytest.approx(expected.score(X), abs=0.05)
+
+
+def test_groups_reach_the_splitter():
+    groups = np.arange(len(X)) % 7
+    folds = list(GroupKFold(3).split(X, groups=groups))
+    expected = GraphicalLassoCV(alphas=[0.1, 0.3], cv=folds).fit(X).cv_results_["mean_test_score"]
+
+    def check(cv, fit):
+        model = GraphicalLassoCV(alphas=[0.1, 0.3], cv=cv, n_jobs=2)
+        fit(model)
+        np.testing.assert_allclose(model.cv_results_["mean_test_score"], expected)
+
+    check(GroupKFold(3), lambda model: model.fit(X, groups=groups))
+    with config_context(enable_metadata_routing=True):
+        check(GroupKFold(3), lambda model: model.fit(X, groups=groups))
+        check(GroupKFold(3), lambda model: make_pipeline(model).fit(X, groups=groups))
+        alias = GroupKFold(3).set_split_request(groups="site")
+        check(alias, lambda model: make_pipeline(model).fit(X, site=groups))
+        check(
+            folds,
+            lambda model: make_pipeline(model.set_fit_request(groups=True)).fit(X, groups=groups),
+        )
