@@ -4,7 +4,7 @@ from prisma_jax import bounds, compat, prox, terms
 from prisma_jax.applications.basis_pursuit import basis_pursuit
 from prisma_jax.applications.clustering import max_norm_clustering
 from prisma_jax.applications.completion import max_norm_completion, max_norm_factorization
-from prisma_jax.applications.covariance.api import lam_max_covariance, sparse_inverse_covariance
+from prisma_jax.applications.covariance import lam_max_covariance, sparse_inverse_covariance
 from prisma_jax.applications.max_norm import max_norm
 from prisma_jax.applications.robust_pca import robust_pca
 from prisma_jax.core.export import register_pytrees

@@ -22,6 +22,9 @@ _MOVED = {
     "applications.max_norm.clustering.ClusteringSolution": (
         "applications.clustering.api.ClusteringSolution"
     ),
+    "applications.covariance.api.CovarianceState": (
+        "applications.covariance.problem.CovarianceState"
+    ),
     "solver.anderson.Anderson": "methods.anderson.Anderson",
     "solver.curvature.Sample": "methods.curvature.GradientAt",
     "solver.method.Method": "methods.method.Method",

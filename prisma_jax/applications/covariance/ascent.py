@@ -5,20 +5,25 @@ that the gradient presses against the box stay there; they are the support. The 
 BFGS direction with a memory of one step, scaled by the Hessian's diagonal.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from prisma_jax.applications.covariance import definite
-from prisma_jax.applications.covariance.certificate import Estimate, certify, on_support
-from prisma_jax.applications.covariance.scaled import Scaled
+from prisma_jax.applications.covariance.certificate import (
+    Certified,
+    certify,
+    may_be_unbounded,
+    on_support,
+)
+from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
 from prisma_jax.core import lanes, tree
+from prisma_jax.core.pytree import static
+from prisma_jax.core.rounding import cholesky_error
 from prisma_jax.linalg.krylov import scattered
-from prisma_jax.solver.loop import Check, Run, iterate
-from prisma_jax.solver.options import Options
+from prisma_jax.methods.method import Method
+from prisma_jax.solver.loop import Check, Occasion, Stage
 from prisma_jax.solver.status import RUNNING
 
 # Most checks only read the forecast; the few that certify cost about two steps each.
@@ -40,7 +45,7 @@ _NEWEST_WEIGHT = 0.3
 _ROUGH_PATIENCE, _PATIENCE = 40, 300
 
 
-class Ascent(NamedTuple):
+class AscentState(NamedTuple):
     """The last accepted point, and the step to try from it."""
 
     U: Array
@@ -51,89 +56,74 @@ class Ascent(NamedTuple):
     slope: Array  # the free gradient's squared norm, per variable
     milestone: Array  # the slope when it last halved
     idle: Array  # steps since then
-    steps: Array
 
 
-def ascend(
-    problem: Scaled,
-    X: Array,
-    U: Array,
-    options: Options,
-    *,
-    rough: bool,
-    promising: ArrayLike,
-    valid: ArrayLike = True,
-    after: Run | None = None,
-) -> Run:
-    """Run from the dual point ``U``; end STALLED if it is infeasible or progress stops.
+class DualAscent(Method):
+    """It stalls if its start is infeasible, or progress stops. ``rough`` inverts by blocks."""
 
-    ``rough`` steps are in float32, with the faster inverse; the certificate never is. The start
-    itself, with ``X`` for its primal point, is certified only if it is ``promising``.
-    """
-    dtype = jnp.float32 if rough else problem.S.dtype
-    working = Scaled(*(array.astype(dtype) for array in problem))
-    zero = jnp.zeros((), dtype)
-    start = Ascent(
-        U=U.astype(dtype),
-        X=X.astype(dtype),
-        direction=jnp.zeros_like(working.S),
-        length=zero + 1,
-        to_beat=zero - jnp.inf,
-        slope=zero + jnp.inf,
-        milestone=zero + jnp.inf,
-        idle=jnp.int32(0),
-        steps=jnp.int32(0) if after is None else after.steps,
-    )
+    rough: bool = static()
 
-    def stalled(state: Ascent) -> Array:
+    def init(self, problem: CovarianceProblem, x0: tuple[Array, Array]) -> AscentState:
+        X, U = (array.astype(problem.S.dtype) for array in x0)
+        one = jnp.ones((), X.dtype)
+        far = jnp.inf * one
+        return AscentState(U, X, jnp.zeros_like(X), one, -far, far, far, jnp.int32(0))
+
+    def step(self, problem: CovarianceProblem, state: AscentState) -> AscentState:
+        S, lam, _ = problem
+        U = jnp.clip(state.U + state.length * state.direction, -lam, lam)
+        X, log_det = (definite.invert_by_blocks if self.rough else definite.invert)(S + U)
+        X = definite.symmetric(X)
+
+        def accept() -> AscentState:
+            free = ~on_support(U, lam, X)
+            gradient, move, change = (jnp.where(free, a, 0) for a in (X, U - state.U, state.X - X))
+            slope = jnp.vdot(gradient, gradient) / len(S)
+            halved = slope < state.milestone / 2
+            average = _NEWEST_WEIGHT * log_det + (1 - _NEWEST_WEIGHT) * state.to_beat
+            return AscentState(
+                U=U,
+                X=X,
+                direction=_direction(gradient, move, change, 1 / jnp.diagonal(X)),
+                length=jnp.ones_like(state.length),
+                to_beat=jnp.where(state.to_beat > -jnp.inf, average, log_det),
+                slope=slope,
+                milestone=jnp.where(halved, slope, state.milestone),
+                idle=jnp.where(halved, 0, state.idle + 1),
+            )
+
+        def reject() -> AscentState:
+            return state._replace(length=_BACKTRACK * state.length, idle=state.idle + 1)
+
+        noise = cholesky_error(S) * (jnp.sum(jnp.diagonal(state.X)) + abs(state.to_beat))
+        better = (log_det > state.to_beat - noise) & jnp.all(jnp.isfinite(jnp.diagonal(X)))
+        return lax.cond(better, accept, reject)
+
+    def stalled(self, state: AscentState) -> Array:
         infeasible = (state.to_beat == -jnp.inf) & (state.idle > 0)
-        exact = state.slope <= definite.rounding(zero) ** 2
+        exact = state.slope <= cholesky_error(state.slope) ** 2
         blocked = state.length < _BACKTRACK**_MOST_REJECTIONS
-        slow = state.idle >= (_ROUGH_PATIENCE if rough else _PATIENCE)
+        slow = state.idle >= (_ROUGH_PATIENCE if self.rough else _PATIENCE)
         return infeasible | exact | blocked | slow
 
-    def check(state: Ascent) -> Check:
-        last = stalled(state) | (state.steps >= options.max_steps) | ~jnp.asarray(valid)
-        forecast = jnp.where(
-            promising | (state.slope < jnp.inf), _forecast(working, state), jnp.inf
-        )
-        return _check(problem, state, options, jnp.where(last, 0, forecast))
 
-    step = functools.partial(_step, working, rough)
-    return iterate(
-        step, check, start, options, every=_CHECK_EVERY, valid=valid, stalled=stalled, after=after
-    )
+def stage(problem: CovarianceProblem, given: Handover, *, rough: bool) -> Stage:
+    """The ascent from ``given``. ``rough`` steps are in float32; the certificate never is."""
+    dtype = jnp.float32 if rough else problem.S.dtype
+    method, working = DualAscent(rough), CovarianceProblem(*(a.astype(dtype) for a in problem))
 
+    def check(state: AscentState, at: Occasion) -> Check:
+        hopeful = given.promising | (state.slope < jnp.inf)
+        forecast = jnp.where(hopeful, _forecast(working, state), jnp.inf)
+        return _check(problem, state, at, jnp.where(at.last, 0, forecast))
 
-def _step(problem: Scaled, rough: bool, state: Ascent) -> Ascent:
-    S, lam, _ = problem
-    U = jnp.clip(state.U + state.length * state.direction, -lam, lam)
-    X, log_det = (definite.invert_by_blocks if rough else definite.invert)(S + U)
-    X = definite.symmetric(X)
+    def keep(state: AscentState, found: Check) -> Handover:
+        X, U, at_floor = found.estimate
+        final = at_floor & ~may_be_unbounded(found)
+        return given._replace(X=X, U=U, promising=jnp.asarray(False), final=final)
 
-    def accept() -> Ascent:
-        free = ~on_support(U, lam, X)
-        gradient, move, change = (jnp.where(free, a, 0) for a in (X, U - state.U, state.X - X))
-        slope = jnp.vdot(gradient, gradient) / len(S)
-        halved = slope < state.milestone / 2
-        average = _NEWEST_WEIGHT * log_det + (1 - _NEWEST_WEIGHT) * state.to_beat
-        return state._replace(
-            U=U,
-            X=X,
-            direction=_direction(gradient, move, change, 1 / jnp.diagonal(X)),
-            length=jnp.ones_like(state.length),
-            to_beat=jnp.where(state.to_beat > -jnp.inf, average, log_det),
-            slope=slope,
-            milestone=jnp.where(halved, slope, state.milestone),
-            idle=jnp.where(halved, 0, state.idle + 1),
-        )
-
-    def reject() -> Ascent:
-        return state._replace(length=_BACKTRACK * state.length, idle=state.idle + 1)
-
-    noise = definite.rounding(S) * (jnp.sum(jnp.diagonal(state.X)) + abs(state.to_beat))
-    better = (log_det > state.to_beat - noise) & jnp.all(jnp.isfinite(jnp.diagonal(X)))
-    return lax.cond(better, accept, reject)._replace(steps=state.steps + 1)
+    start = method.init(working, (given.X, given.U))
+    return Stage(method, working, start, check, _CHECK_EVERY, keep)
 
 
 def _direction(gradient: Array, move: Array, change: Array, variances: Array) -> Array:
@@ -147,7 +137,7 @@ def _direction(gradient: Array, move: Array, change: Array, variances: Array) ->
     return size * (metric * gradient - along * scaled_change) + (2 * along - across) * move
 
 
-def _forecast(problem: Scaled, state: Ascent) -> Array:
+def _forecast(problem: CovarianceProblem, state: AscentState) -> Array:
     """A guess at the gap per variable, from a few matrix-vector products.
 
     Zeroing the free entries E of X leaves a gap near tr(WEWE) / 2, where W = S + U.
@@ -158,11 +148,11 @@ def _forecast(problem: Scaled, state: Ascent) -> Array:
     return jnp.vdot(W @ (E @ probes), E @ (W @ probes)) / (2 * probes.size)
 
 
-def _check(problem: Scaled, state: Ascent, options: Options, forecast: Array) -> Check:
-    """The certificate, if the solve may end here or the user is watching; else a placeholder."""
+def _check(problem: CovarianceProblem, state: AscentState, at: Occasion, forecast: Array) -> Check:
+    """The certificate, if the solve may end here or a history is kept; else a placeholder."""
     S, lam, _ = problem
     forecast, unknown = forecast.astype(S.dtype), jnp.full((), jnp.inf, S.dtype)
-    due = forecast <= jnp.maximum(options.tol, definite.rounding(S))
+    due = forecast <= jnp.maximum(at.tol, cholesky_error(S))
 
     def certificate() -> Check:
         # An entry on a face of the rounded box belongs on the same face of the true one.
@@ -170,9 +160,9 @@ def _check(problem: Scaled, state: Ascent, options: Options, forecast: Array) ->
         U = jnp.where(abs(state.U) >= lam.astype(state.U.dtype), jnp.sign(U) * lam, U)
         return certify(problem, state.X.astype(S.dtype), problem.project(U), -unknown)
 
-    if options.history_size is None and not options.progress:
-        nothing = Estimate(jnp.zeros_like(S), jnp.zeros_like(S), jnp.asarray(False))
-        skipped = Check(nothing, unknown, unknown, unknown, unknown, jnp.int32(RUNNING))
+    if not at.recorded:
+        nothing = Certified(jnp.zeros_like(S), jnp.zeros_like(S), jnp.asarray(False))
+        skipped = Check(nothing, unknown, unknown, unknown, forecast, jnp.int32(RUNNING))
         return lanes.when(due, certificate, skipped)
     found = certificate()
     return found._replace(

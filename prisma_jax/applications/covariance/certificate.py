@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.covariance.definite import log_det_below, rounding, symmetric
-from prisma_jax.applications.covariance.scaled import Scaled
+from prisma_jax.applications.covariance.definite import log_det_below, symmetric
+from prisma_jax.applications.covariance.problem import CovarianceProblem
 from prisma_jax.core import lanes, tree
+from prisma_jax.core.rounding import cholesky_error, slack
 from prisma_jax.solver.loop import Check
 from prisma_jax.solver.status import RUNNING, Status
 
@@ -18,7 +19,7 @@ _NEAR_FLOOR = 1.5
 _SUSPECT_FLOOR = 0.05
 
 
-class Estimate(NamedTuple):
+class Certified(NamedTuple):
     """A primal and a dual point in scaled units."""
 
     X: Array
@@ -36,7 +37,7 @@ def on_support(U: Array, lam: Array, X: Array) -> Array:
     return jnp.where(X > 0, U, -U) >= lam
 
 
-def certify(problem: Scaled, dense: Array, U: Array, known_log_det: Array) -> Check:
+def certify(problem: CovarianceProblem, dense: Array, U: Array, known_log_det: Array) -> Check:
     """Zero the positive definite ``dense`` where ``U`` says to, and bound the result's error.
 
     ``U`` lies in the dual's box. ``known_log_det`` is that of another feasible point, or −inf.
@@ -50,18 +51,19 @@ def certify(problem: Scaled, dense: Array, U: Array, known_log_det: Array) -> Ch
     linear = jnp.sum(S * X + lam * abs(X))
     size = jnp.sum((abs(S) + lam) * abs(X))
     dual_log_det = jnp.maximum(log_det_below(S + U), known_log_det)
-    allowance = rounding(S) * (size + abs(log_det))
+    allowance = cholesky_error(S) * (size + abs(log_det))
     gap = jnp.maximum(linear - n - (log_det + dual_log_det), 0) + allowance
 
     # Each of the two log-determinants errs on the safe side by about rounding·tr X.
-    at_floor = gap <= _NEAR_FLOOR * (allowance + 2 * rounding(S) * jnp.trace(X))
-    # X ≻ 0, so if its linear terms are negative the objective falls for ever along its ray.
-    unbounded = (linear < -allowance) | jnp.any(jnp.diagonal(S + lam) <= 0)
+    at_floor = gap <= _NEAR_FLOOR * (allowance + 2 * cholesky_error(S) * jnp.trace(X))
+    # X ≻ 0, so if its linear terms are negative the objective falls for ever along its ray. The
+    # slack spares an S that is semidefinite but for the rounding with which it was computed.
+    unbounded = (linear < -slack(S) * size) | jnp.any(jnp.diagonal(S + lam) <= 0)
     status = jnp.where(at_floor, jnp.int32(int(Status.STALLED)), RUNNING)
     return Check(
-        estimate=Estimate(X, U, at_floor),
+        estimate=Certified(X, U, at_floor),
         value=linear - log_det + problem.offset,
-        gap=gap + 2 * rounding(S) * jnp.sum(abs(jnp.log(problem.scale))),
+        gap=gap + 2 * cholesky_error(S) * jnp.sum(abs(jnp.log(problem.scale))),
         residual=tree.ratio(tree.norm(dense - X), tree.norm(dense)),
         error=gap / n,
         status=jnp.where(unbounded, int(Status.UNBOUNDED), status),
@@ -76,7 +78,7 @@ def _sparsify(dense: Array, kept: Array) -> tuple[Array, Array]:
     def repair() -> tuple[Array, Array]:
         # Moving the dropped entries' sizes to the diagonal adds a semidefinite matrix to
         # ``dense``. The second term covers the rounding errors of ``dense`` itself.
-        lift = jnp.sum(abs(dense - X) + rounding(X) * abs(dense), axis=1)
+        lift = jnp.sum(abs(dense - X) + cholesky_error(X) * abs(dense), axis=1)
         lifted = X + jnp.diag(lift)
         lifted_log_det = log_det_below(lifted)
         identity = jnp.eye(len(X), dtype=X.dtype), jnp.zeros_like(log_det)

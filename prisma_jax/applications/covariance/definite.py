@@ -7,10 +7,7 @@ from jax import Array, lax
 
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.identity import with_derivative
-
-# Rounding moves each entry of a matrix, and of its Cholesky factorisation, by about half a unit in
-# the last place, with signs that mostly cancel in a determinant. This many units cover that.
-_ROUNDING_UNITS = 2
+from prisma_jax.core.rounding import cholesky_error
 
 # Above this size, work in float32 and by blocks saves more time than it adds in overheads.
 LARGE = 176
@@ -24,11 +21,6 @@ _LEAF_SIZE, _LEVELS = 352, 3
 _PIVOT_SIZE = 31
 
 
-def rounding(like: Array) -> float:
-    """The relative error to allow for, in the precision of ``like``."""
-    return _ROUNDING_UNITS * float(jnp.finfo(like.dtype).eps)
-
-
 def symmetric(A: Array) -> Array:
     """The symmetric part of ``A``."""
     return (A + A.T) / 2
@@ -36,7 +28,7 @@ def symmetric(A: Array) -> Array:
 
 def log_det_below(A: Array) -> Array:
     """log det A, erring low; −inf unless A is positive definite by more than rounding."""
-    shrunk = jnp.where(jnp.eye(len(A), dtype=bool), (1 - rounding(A)) * A, A)
+    shrunk = jnp.where(jnp.eye(len(A), dtype=bool), (1 - cholesky_error(A)) * A, A)
     return _log_det(lanes.in_turn(lambda A: jnp.diagonal(_cholesky(A)), shrunk))
 
 

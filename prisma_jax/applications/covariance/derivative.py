@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.applications.covariance.definite import LARGE, inverse, symmetric
-from prisma_jax.applications.covariance.scaled import Scaled
+from prisma_jax.applications.covariance.problem import CovarianceProblem
 from prisma_jax.core import tree
 from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.rounding import eps
 from prisma_jax.linalg.krylov import Operator, minres
 from prisma_jax.solver.derivative import optimal_value
 from prisma_jax.solver.loop import Run
@@ -28,9 +29,9 @@ _ROUGH_TOL = 1e-5
 _MOST_ROUGH_STEPS, _MOST_STEPS = 200, 5000
 
 
-def differentiate(problem: Scaled, run: Run) -> tuple[Array, Array]:
+def differentiate(problem: CovarianceProblem, run: Run) -> tuple[Array, Array]:
     """The solution that ``run`` found and its value, now moving with ``problem``."""
-    X = run.check.estimate.X
+    X = run.state.X
     support = (X != 0) | (problem.lam == 0)
     slope = problem.S + problem.lam * jnp.sign(X)
     tol = _MARGIN * jnp.sqrt(run.check.error)
@@ -64,7 +65,7 @@ def _solve(
 
     peak = jnp.max(jnp.where(support, abs(b), 0))
     b = jnp.where(support, tree.ratio(b, peak), 0)  # squares must stay in range
-    acceptable = float(jnp.finfo(b.dtype).eps) ** 0.25
+    acceptable = eps(b) ** 0.25
     tol, whole = jnp.minimum(tol, acceptable / 4), size(b)
 
     D, residual, left = jnp.zeros_like(b), b, whole

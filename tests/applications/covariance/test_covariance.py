@@ -194,7 +194,7 @@ def test_ordinary_input_just_works():
         ({"S": np.triu(S)}, ValueError, "S must be symmetric"),
         ({"S": S * np.nan}, ValueError, "S contains NaN"),
         ({"S": S + 0j}, TypeError, "S must be real"),
-        ({"lam": -1}, ValueError, "lam must be finite and non-negative"),
+        ({"lam": -1}, ValueError, "lam must be non-negative"),
         ({"lam": np.inf}, ValueError, "lam must be finite"),
         ({"lam": np.ones(N)}, ValueError, "lam must be a scalar or have shape"),
         ({"penalize_diagonal": "no"}, TypeError, "penalize_diagonal"),

@@ -9,16 +9,35 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.covariance.definite import log_det_below
+from prisma_jax.applications.covariance.definite import log_det_below, symmetric
 
-# A weight this far above the variances forbids its entry, and its square still fits in float32.
+# A weight this far above the variances excludes its entry, as an infinite one does, and its square
+# still fits in float32.
 _HEAVIEST = 1e15
 
 # The search for a start halves its way back from the target, down to this share of the way.
 _SHORTEST_SHARE = 0.25
 
 
-class Scaled(NamedTuple):
+class CovarianceState(NamedTuple):
+    """What a warm start needs, whatever the method. Users store this, so its fields stay."""
+
+    u: Array  # the dual point, in the units of S
+    beta: Array  # free of units
+
+
+class Handover(NamedTuple):
+    """What a stage starts from, and what it leaves, in scaled units."""
+
+    X: Array
+    U: Array
+    beta: Array
+    log_det: Array  # of S + U at some feasible U; −inf if none is known
+    promising: Array  # whether X and U may be the answer as they stand
+    final: Array  # whether no later stage could do better
+
+
+class CovarianceProblem(NamedTuple):
     """S and λ with entry (i, j) divided by ``scale[i]·scale[j]``. X is multiplied by the same."""
 
     S: Array
@@ -40,18 +59,20 @@ class Scaled(NamedTuple):
         return jnp.where(jnp.eye(len(U), dtype=bool), self.lam, jnp.clip(U, -self.lam, self.lam))
 
 
-def rescale(S: Array, lam: Array) -> Scaled:
-    """The same problem with S_ii + λ_ii = 1, wherever that sum is positive.
+def rescale(S: Array, lam: Array, penalize_diagonal: Array) -> CovarianceProblem:
+    """The user's problem with S_ii + λ_ii = 1, wherever that sum is positive.
 
     Any constant scale gives the same answer, so derivatives need not pass through it.
     """
+    lam = symmetric(lam) if lam.ndim else lam
+    lam = jnp.where(jnp.eye(len(S), dtype=bool) & ~penalize_diagonal, 0, lam)
     variance = lax.stop_gradient(jnp.diagonal(S) + jnp.diagonal(lam))
     scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     units = jnp.outer(scale, scale)
-    return Scaled(S / units, jnp.minimum(lam / units, _HEAVIEST), scale)
+    return CovarianceProblem(symmetric(S) / units, jnp.minimum(lam / units, _HEAVIEST), scale)
 
 
-def dual_start(problem: Scaled, target: Array) -> tuple[Array, Array]:
+def dual_start(problem: CovarianceProblem, target: Array) -> tuple[Array, Array]:
     """A dual point and its log det(S + U), which is −inf if no feasible point was found.
 
     Shrinking all correlations by one factor keeps a semidefinite S feasible. ``target`` is
