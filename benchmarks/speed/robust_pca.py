@@ -14,8 +14,8 @@ from benchmarks import datasets
 from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, seconds
 from benchmarks.harness.timing import seconds_per_step
 from benchmarks.optima.robust_pca import objective
-from prisma_jax.applications.robust_pca import douglas_rachford
-from prisma_jax.applications.robust_pca.problem import Data, RobustPCAState
+from prisma_jax.applications.robust_pca.douglas_rachford import DouglasRachford
+from prisma_jax.applications.robust_pca.problem import RobustPCAProblem, RobustPCAState
 
 
 class Instance(NamedTuple):
@@ -66,13 +66,17 @@ def _recovery() -> Instance:
 
 def _step_seconds(M: Array, *, tracked: bool) -> float:
     """A step of the default method, early in a solve."""
-    data, tol = Data(M, jnp.ones(M.shape, bool), jnp.asarray(max(M.shape) ** -0.5)), 1e-4
+    data, tol = (
+        RobustPCAProblem(M, jnp.ones(M.shape, bool), jnp.asarray(max(M.shape) ** -0.5)),
+        1e-4,
+    )
     unit = data.natural_beta
     cold = RobustPCAState(M, jnp.zeros_like(M), unit, jnp.int32(0))
-    first = jax.jit(douglas_rachford.start)(data, unit, tol, cold)
+    method = DouglasRachford(unit, jnp.asarray(tol), careful=True)
+    first = jax.jit(method.init)(data, cold)
     if not tracked:
         first = first._replace(low_rank=first.low_rank._replace(subspace=None))
-    return seconds_per_step(douglas_rachford.step, first, data, unit, tol, steps=8)
+    return seconds_per_step(DouglasRachford.advance, first, method, data, steps=8)
 
 
 def _step_and_products(name: str) -> tuple[float, float]:

@@ -9,44 +9,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prisma_jax.applications.robust_pca import gram
-from prisma_jax.applications.robust_pca.problem import Data
-from prisma_jax.core import lanes, tree
+from prisma_jax.applications.robust_pca.problem import RobustPCAProblem
+from prisma_jax.core import tree
+from prisma_jax.core.rounding import eigh_tolerance
 from prisma_jax.linalg.spectral_routines import eigenvalues
 from prisma_jax.solver.loop import Check
+from prisma_jax.solver.status import RUNNING, Status
 
 
-def rounding(shape: tuple[int, ...], dtype: Any) -> float:
+def allowance(shape: tuple[int, ...], dtype: Any, undone: Any = 0.0) -> Any:
     """The relative error allowed for in the two bounds.
 
     A Gram matrix sums along the long side, and errs most when the terms are equal; matrix products
     sum in blocks, so that error levels off. Rounding W adds a little to every singular value.
+    What ``eigh`` leaves ``undone`` enters each bound through a Gram matrix of the short side.
     """
     along, across = min(2 * max(shape) ** 0.5, 256 + max(shape) / 10_000), 6 * min(shape) ** 0.5
-    return float(np.finfo(dtype).eps) * (16 + along + across)
+    return float(np.finfo(dtype).eps) * (16 + along + across) + 2 * min(shape) ** 0.5 * undone
 
 
-def certify(data: Data, W: Array, v: Array, nuclear: tuple[Array, Array] | None = None) -> Check:
-    """Judge ``data.estimate(W)``, given a guess ``v`` at the dual point.
-
-    ``nuclear`` is the nuclear norm of ``W`` and its error, if they are known.
-    """
-    x = data.estimate(W)
-    if nuclear is None:
-        norm, doubt = gram.nuclear_norm(x), jnp.zeros_like(data.lam)
-    else:
-        norm, doubt = lanes.when(data.lam > 1, lambda: gram.nuclear_norm(x), nuclear[0]), nuclear[1]
-    value = norm + data.lam * jnp.sum(jnp.abs(data.sparse(x)))
+def certify(
+    problem: RobustPCAProblem, x: Array, v: Array, nuclear: tuple[Array, Array], tol: Array
+) -> Check:
+    """Judge ``x``, given a guess ``v`` at the dual point, and the nuclear norm with its error."""
+    norm, doubt = nuclear
+    value = norm + problem.lam * jnp.sum(jnp.abs(problem.sparse(x)))
 
     # v is a subgradient of the nuclear norm, so it fails only the entrywise constraints. Scaling
     # it to meet them would charge every entry for the worst one. Clipping charges only those at
     # fault, and hardly raises the spectral norm.
-    Y = data.clip(v)
+    Y = problem.clip(v)
     squares = Y @ Y.T
     spectral = jnp.sqrt(jnp.maximum(eigenvalues(squares)[-1], 1))
-    lower = jnp.maximum(tree.dot(Y, data.M) / spectral, 0)
+    lower = jnp.maximum(tree.dot(Y, problem.M) / spectral, 0)
 
     excess = jnp.maximum(1 - tree.ratio(lower, value, 1.0), 0) + tree.ratio(doubt, value)
-    error = excess + rounding(x.shape, x.dtype) * (value > 0).astype(x.dtype)
+    floor = allowance(x.shape, x.dtype, eigh_tolerance(x))
+    error = excess + jnp.where(value > 0, floor, 0)
+    status = jnp.where((tol <= floor) & (excess <= floor), jnp.int32(int(Status.STALLED)), RUNNING)
     residual = tree.ratio(tree.norm(v - Y), jnp.maximum(jnp.sqrt(jnp.trace(squares)), 1))
-    return Check(None, value, error * value, residual, error)
+    return Check(None, value, error * value, residual, error, status)

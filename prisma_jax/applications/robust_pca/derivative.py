@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax import prox
-from prisma_jax.applications.robust_pca.problem import Data, RobustPCAState
+from prisma_jax.applications.robust_pca.problem import RobustPCAProblem, RobustPCAState
 from prisma_jax.core import tree
 from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
 
@@ -19,7 +19,7 @@ _BETA_SHARE = 0.1
 
 
 class _Equation(NamedTuple):
-    data: Data
+    problem: RobustPCAProblem
     beta: Array
     free: Array  # the entries in which W need not equal M
     signs: Array  # of M − W there; zero where M is missing
@@ -27,29 +27,29 @@ class _Equation(NamedTuple):
     def dual(self, low_rank: Array, v: Array) -> Array:
         """The dual point from the side of the ℓ1 term, which is exactly ±λ on corrupted entries."""
         return jnp.where(
-            self.free, self.data.lam * self.signs, v + self.data.M / self.beta - low_rank
+            self.free, self.problem.lam * self.signs, v + self.problem.M / self.beta - low_rank
         )
 
     def misfit(self, x: Array) -> Array:
         """‖P(M − x)‖₁."""
-        return tree.dot(self.signs, self.data.M - x)
+        return tree.dot(self.signs, self.problem.M - x)
 
 
 def differentiate(
-    data: Data, state: RobustPCAState, value: Array, trusted: Array
+    problem: RobustPCAProblem, state: RobustPCAState, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
     """The estimate and ``value``, with the derivatives of the exact solution."""
-    fixed = lax.stop_gradient(data)
+    fixed = lax.stop_gradient(problem)
     beta = _BETA_SHARE * fixed.natural_beta
     pull = state.v + (fixed.M - state.x) / beta
-    free = ~data.observed | (jnp.abs(pull) >= fixed.lam)
-    equation = _Equation(data, beta, free, jnp.where(free & data.observed, jnp.sign(pull), 0))
+    free = ~problem.observed | (jnp.abs(pull) >= fixed.lam)
+    equation = _Equation(problem, beta, free, jnp.where(free & problem.observed, jnp.sign(pull), 0))
 
     z = stationary_point(_imbalance, equation, state.x / beta + state.v, trusted)
     low_rank = with_tangent(state.x / beta, prox.nuclear(z, 1.0))
-    x = data.estimate(with_tangent(state.x, beta * low_rank))
+    x = problem.estimate(with_tangent(state.x, beta * low_rank))
     slopes = equation.dual(low_rank, z - low_rank), equation.misfit(x)
-    return x, optimal_value(_tangent_plane, (data.M, data.lam), slopes, value, trusted)
+    return x, optimal_value(_tangent_plane, (problem.M, problem.lam), slopes, value, trusted)
 
 
 def _imbalance(equation: _Equation, z: Array) -> Array:

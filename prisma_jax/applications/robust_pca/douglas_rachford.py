@@ -3,21 +3,22 @@
 With f = 0 the recentred step is Douglas-Rachford's, which needs one array, z = W/β + v.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.applications.robust_pca import gram, tuning
-from prisma_jax.applications.robust_pca.certificate import certify, rounding
+from prisma_jax.applications.robust_pca.certificate import allowance, certify
 from prisma_jax.applications.robust_pca.gram import Thresholded
-from prisma_jax.applications.robust_pca.problem import Data, RobustPCAState
+from prisma_jax.applications.robust_pca.problem import RobustPCAProblem, RobustPCAState
 from prisma_jax.applications.robust_pca.tuning import Tuning
 from prisma_jax.core import lanes, tree
-from prisma_jax.solver.loop import Check, Run, iterate
-from prisma_jax.solver.options import Options
-from prisma_jax.solver.status import Status
+from prisma_jax.core.pytree import static
+from prisma_jax.core.rounding import eps
+from prisma_jax.linalg.low_rank import Subspace
+from prisma_jax.methods.method import Method
+from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # The share of the tolerance that thresholding may use up.
 _THRESHOLD_SHARE = 0.1
@@ -45,49 +46,62 @@ class Iterate(NamedTuple):
         return self.z - self.low_rank.matrix
 
 
-def run(data: Data, earlier: RobustPCAState, settings: Options, valid: Array) -> Run:
-    """Solve from ``earlier``."""
-    unit, tol = data.natural_beta, settings.tol
+class DouglasRachford(Method):
+    """Unless it is ``careful``, it stalls where one Gram matrix is not accurate enough."""
 
-    def advance(now: Iterate) -> Iterate:
-        due = now.position % _CHECK_EVERY == 0
-        reviewed = lanes.when(due, lambda: _review(data, unit, tol, now), now.tuning)
-        return step(data, unit, tol, now._replace(tuning=reviewed))
+    unit: Array  # of β
+    tol: Array
+    careful: bool = static()
 
-    check, first = functools.partial(_check, data), start(data, unit, tol, earlier)
-    ended = iterate(advance, check, first, settings, every=_CHECK_EVERY, valid=valid)
-    last = ended.state
-    position = jnp.where(ended.status == int(Status.MAX_STEPS), last.position, 0)
-    return ended._replace(state=RobustPCAState(last.x, last.v, last.beta, position))
+    def init(self, problem: RobustPCAProblem, x0: RobustPCAState) -> Iterate:
+        """The iterate that a stored state stands for."""
+        chosen = Tuning(x0.beta / self.unit, jnp.ones_like(self.unit))
+        beta = self.unit * tuning.scheduled(chosen, x0.position)
+        z = x0.x / beta + x0.v
+        low_rank = self._threshold(z, None)._replace(subspace=gram.first_subspace(z))
+        return Iterate(z, low_rank, beta, chosen, x0.position)
+
+    def step(self, problem: RobustPCAProblem, state: Iterate) -> Iterate:
+        due = state.position % _CHECK_EVERY == 0
+        reviewed = lanes.when(due, lambda: self._review(problem, state), state.tuning)
+        return self.advance(problem, state._replace(tuning=reviewed))
+
+    def advance(self, problem: RobustPCAProblem, now: Iterate) -> Iterate:
+        """The step without its tuning: one pass over the entries, then two matrix products."""
+        beta = self.unit * tuning.scheduled(now.tuning, now.position + 1)
+        x, v = (now.beta / beta) * now.low_rank.matrix, now.v
+        u = problem.clip(x - v - (1 / beta) * problem.M)
+        z = x + v - tuning.relaxation(now.tuning, now.low_rank.rank, x.shape) * (v + u)
+        low_rank = self._threshold(z, now.low_rank.subspace)
+        return Iterate(z, low_rank, beta, now.tuning, now.position + 1)
+
+    def stalled(self, state: Iterate) -> Array:
+        return state.low_rank.coarse
+
+    def _threshold(self, z: Array, subspace: Subspace | None) -> Thresholded:
+        return gram.threshold(z, _THRESHOLD_SHARE * self.tol, subspace, careful=self.careful)
+
+    def _review(self, problem: RobustPCAProblem, now: Iterate) -> Tuning:
+        pull = now.low_rank.matrix - now.v - (1 / now.beta) * problem.M
+        free = ~problem.observed | (jnp.abs(pull) >= problem.lam)
+        reachable = jnp.maximum(self.tol, allowance(pull.shape, pull.dtype)) / eps(pull)
+        blur = tree.ratio(tree.norm(now.z), reachable * tree.norm(now.v))
+        residual = now.v + problem.clip(pull)
+        return tuning.review(now.beta / self.unit, now.position, residual, free, blur)
 
 
-def start(data: Data, unit: Array, tol: Array, earlier: RobustPCAState) -> Iterate:
-    """The iterate that a stored state stands for."""
-    chosen = Tuning(earlier.beta / unit, jnp.ones_like(unit))
-    beta = unit * tuning.scheduled(chosen, earlier.position)
-    z = earlier.x / beta + earlier.v
-    low_rank = gram.threshold(z, _THRESHOLD_SHARE * tol)._replace(subspace=gram.first_subspace(z))
-    return Iterate(z, low_rank, beta, chosen, earlier.position)
+def stage(problem: RobustPCAProblem, given: RobustPCAState, tol: Array, *, careful: bool) -> Stage:
+    """The method from ``given``. Only a ``careful`` stage serves for λ > 1."""
+    method = DouglasRachford(problem.natural_beta, tol, careful)
 
+    def check(now: Iterate, at: Occasion) -> Check:
+        x, norm, doubt = now.x, now.beta * now.low_rank.norm, now.beta * now.low_rank.doubt
+        if careful:
+            x = problem.estimate(x)
+            norm = lanes.when(problem.lam > 1, lambda: gram.nuclear_norm(x), norm)
+        return certify(problem, x, now.v, (norm, doubt), at.tol)
 
-def step(data: Data, unit: Array, tol: Array, now: Iterate) -> Iterate:
-    """One pass over the entries, then two matrix products."""
-    beta = unit * tuning.scheduled(now.tuning, now.position + 1)
-    x, v = (now.beta / beta) * now.low_rank.matrix, now.v
-    u = data.clip(x - v - (1 / beta) * data.M)
-    z = x + v - tuning.relaxation(now.tuning, now.low_rank.rank, x.shape) * (v + u)
-    low_rank = gram.threshold(z, _THRESHOLD_SHARE * tol, now.low_rank.subspace)
-    return Iterate(z, low_rank, beta, now.tuning, now.position + 1)
+    def keep(now: Iterate, found: Check) -> RobustPCAState:
+        return RobustPCAState(now.x, now.v, now.beta, now.position)
 
-
-def _review(data: Data, unit: Array, tol: Array, now: Iterate) -> Tuning:
-    pull = now.low_rank.matrix - now.v - (1 / now.beta) * data.M
-    free = ~data.observed | (jnp.abs(pull) >= data.lam)
-    reachable = jnp.maximum(tol, rounding(pull.shape, pull.dtype)) / jnp.finfo(pull.dtype).eps
-    blur = tree.ratio(tree.norm(now.z), reachable * tree.norm(now.v))
-    return tuning.review(now.beta / unit, now.position, now.v + data.clip(pull), free, blur)
-
-
-def _check(data: Data, now: Iterate) -> Check:
-    nuclear = tree.scale(now.beta, (now.low_rank.norm, now.low_rank.doubt))
-    return certify(data, now.x, now.v, nuclear)
+    return Stage(method, problem, method.init(problem, given), check, _CHECK_EVERY, keep)

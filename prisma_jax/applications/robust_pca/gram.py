@@ -10,12 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import lanes, tree
+from prisma_jax.core.rounding import gram_noise
 from prisma_jax.linalg import low_rank
 from prisma_jax.linalg.low_rank import Subspace
 from prisma_jax.linalg.spectral_routines import eigh, svd
-
-# A computed Gram matrix errs by a few eps of its norm; this many is ample.
-_ROUNDINGS = 8
 
 # Ranks up to this share of the rows are tracked, if there are enough rows to repay the compiling.
 # Float32 is left out: its Gram matrix cannot prove that no singular value was missed.
@@ -30,6 +28,7 @@ class Thresholded(NamedTuple):
     doubt: Array  # a bound on the error in ``norm``
     rank: Array
     subspace: Subspace | None
+    coarse: Array  # whether it lacks the accuracy that was asked for
 
 
 def one_pass(x: Array) -> tuple[Array, Array]:
@@ -67,26 +66,31 @@ def first_subspace(x: Array) -> Subspace | None:
     return low_rank.new_subspace(len(x), int(_TRACKED_SHARE * len(x)), x)
 
 
-def threshold(x: Array, accuracy: Array, subspace: Subspace | None = None) -> Thresholded:
+def threshold(
+    x: Array, accuracy: Array, subspace: Subspace | None = None, *, careful: bool = True
+) -> Thresholded:
     """Threshold the singular values at 1, getting those above it to a relative ``accuracy``.
 
     While there are few of them, the ``subspace`` of the call before saves a full decomposition.
+    Unless it is ``careful`` it takes no second pass, and only says that one was needed.
     """
     gram, one = x @ x.T, jnp.ones((), x.dtype)
 
     def in_full() -> Thresholded:
         basis, values = _eigen_roots(gram)
-        noise = _noise(values[-1] ** 2)
-        refined = noise > accuracy * jnp.maximum(values[0], 1) ** 2
-        basis, values = lanes.when(refined, lambda: second_pass(x, basis), (basis, values))
+        noise = gram_noise(values[-1] ** 2, len(x))
+        coarse = noise > accuracy * jnp.maximum(values[0], 1) ** 2
+        if careful:
+            basis, values = lanes.when(coarse, lambda: second_pass(x, basis), (basis, values))
+            noise = jnp.where(coarse, 0, noise)
         tracked = subspace and low_rank.after_full(subspace, basis, values, one)
-        return _shrink(x, basis, values, jnp.where(refined, 0, noise), tracked)
+        return _shrink(x, basis, values, noise, tracked)._replace(coarse=coarse & (not careful))
 
     if subspace is None:
         return in_full()
 
     def refine() -> tuple[Array, Array, Array]:
-        tolerance = jnp.maximum(accuracy, _noise(tree.norm(gram)))
+        tolerance = jnp.maximum(accuracy, gram_noise(tree.norm(gram), 1))
         pairs, trusted = low_rank.top_pairs(gram, subspace, one, 0 * one, tolerance)
         values = jnp.sqrt(jnp.maximum(pairs.values, 0))
         # An error δ in the Gram matrix moves the part of the answer that has the value σ by δ/σ.
@@ -97,7 +101,8 @@ def threshold(x: Array, accuracy: Array, subspace: Subspace | None = None) -> Th
     basis, values, trusted = lanes.when(subspace.pause == 0, refine, untried)
 
     def in_part() -> Thresholded:
-        return _shrink(x, basis, values, _noise(values[-1] ** 2), subspace._replace(basis=basis))
+        noise = gram_noise(values[-1] ** 2, len(x))
+        return _shrink(x, basis, values, noise, subspace._replace(basis=basis))
 
     return lanes.either(trusted, in_part, in_full)
 
@@ -109,11 +114,8 @@ def _shrink(
     floored, above = jnp.maximum(values, 1), values > 1
     matrix = jnp.linalg.multi_dot([basis * (1 - 1 / floored)[None, :], basis.T, x])
     doubt = jnp.sum(jnp.where(above, noise / (2 * floored), 0))
-    return Thresholded(matrix, jnp.sum(floored - 1), doubt, jnp.count_nonzero(above), subspace)
-
-
-def _noise(square: Array) -> Array:
-    return _ROUNDINGS * float(jnp.finfo(square.dtype).eps) * square
+    norm, rank = jnp.sum(floored - 1), jnp.count_nonzero(above)
+    return Thresholded(matrix, norm, doubt, rank, subspace, jnp.asarray(False))
 
 
 def _eigen_roots(gram: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The data of a problem, and the state of its solve."""
+"""The problem, and the state of its solve."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from prisma_jax.core.pytree import Pytree
 LARGEST_LAM = 2.0
 
 
-class Data(NamedTuple):
+class RobustPCAProblem(NamedTuple):
     """A problem whose matrix is wide, and zero where it is not observed."""
 
     M: Array

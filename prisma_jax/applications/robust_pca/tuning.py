@@ -1,4 +1,4 @@
-"""How the default method chooses β and its relaxation. β is in units of ``Data.natural_beta``.
+"""How the default method chooses β and its relaxation. β is in units of ``natural_beta``.
 
 A large β mends the dual point and a small one the primal. So β first falls steeply, which gives a
 good estimate soon; then it rests while the dual point catches up; then it follows the residuals.
@@ -46,6 +46,17 @@ def scheduled(tuning: Tuning, step: Array) -> Array:
     return jnp.where(step <= _FALL_ENDS, falling, tuning.beta)
 
 
+def could_reach(beta: Array, steps: Array) -> Array:
+    """Whether this many steps could have led to ``beta``, with a review's change to spare."""
+    least = _floor(tree.cast(jnp.maximum(steps, _FALL_ENDS), beta))
+    return (beta >= least / _MOST_CHANGE) & (beta <= _CEILING * _MOST_CHANGE)
+
+
+def _floor(age: Array) -> Array:
+    """A β that falls too fast freezes the iterate, whose residual then asks for a smaller one."""
+    return _LOW * (_FALL_ENDS / age) ** 2
+
+
 def review(beta: Array, steps: Array, residual: Array, free: Array, blur: Array) -> Tuning:
     """Rebalance after ``steps`` steps.
 
@@ -57,8 +68,7 @@ def review(beta: Array, steps: Array, residual: Array, free: Array, blur: Array)
     change = jnp.maximum(jnp.sqrt(imbalance), _CLEARANCE * blur)
     age = tree.cast(jnp.maximum(steps, 1), beta)
     change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE) ** jnp.minimum(_SETTLES / age, 1)
-    # A β that falls too fast freezes the iterate, whose residual then asks for a smaller one still.
-    balanced = jnp.clip(beta * change, _LOW * (_FALL_ENDS / age) ** 2, _CEILING)
+    balanced = jnp.clip(beta * change, _floor(age), _CEILING)
     resting = (steps < _REST_ENDS) & (imbalance < _LOPSIDED) & (imbalance > 1 / _LOPSIDED)
     beta = jnp.where(resting | (steps >= LAST_CHANGE), beta, balanced)
     return Tuning(jnp.where(steps <= _FALL_ENDS, _RESTING, beta), jnp.mean(free, dtype=beta.dtype))

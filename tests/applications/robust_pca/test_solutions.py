@@ -10,7 +10,7 @@ import pytest
 
 import prisma_jax as pj
 from prisma_jax.applications.robust_pca import gram, tuning
-from prisma_jax.applications.robust_pca.certificate import rounding
+from prisma_jax.applications.robust_pca.certificate import allowance
 
 SHAPE = (24, 10)
 LAM = 24**-0.5
@@ -66,7 +66,7 @@ def test_the_gap_is_true_at_any_step_and_closes(name, dtype, tol):
 def test_the_float32_allowance_covers_long_sums_of_equal_terms(level):
     x = np.full((4, 3000), level, np.float32)
     largest = float(jax.jit(gram.threshold)(x, np.float32(0))[1]) + 1
-    assert abs(largest / (level * 12_000**0.5) - 1) < rounding(x.shape, x.dtype)
+    assert abs(largest / (level * 12_000**0.5) - 1) < allowance(x.shape, x.dtype)
 
 
 def test_exact_recovery_and_the_default_lam():

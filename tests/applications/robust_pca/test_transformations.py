@@ -88,7 +88,7 @@ def test_a_lane_that_outgrows_its_subspace_takes_the_others_with_it():
 
 def test_new_numbers_do_not_recompile(monkeypatch):
     pj.robust_pca(M)
-    monkeypatch.setattr(douglas_rachford, "run", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(douglas_rachford, "stage", lambda *_: pytest.fail("traced again"))
     pj.robust_pca(jnp.asarray(2 * M), 1, tol=1e-3, max_steps=500)
     pj.robust_pca(np.where(MASK, M, np.nan), np.float32(0.3), MASK)
 

@@ -1,20 +1,21 @@
 """The public function: its checks, its defaults and its result."""
 
+import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.applications.robust_pca import douglas_rachford, sharding, split
-from prisma_jax.applications.robust_pca.certificate import rounding
-from prisma_jax.applications.robust_pca.derivative import differentiate
-from prisma_jax.applications.robust_pca.problem import LARGEST_LAM, Data, RobustPCAState
-from prisma_jax.core import inputs, tree
+from prisma_jax.applications.robust_pca import sharding
+from prisma_jax.applications.robust_pca.certificate import allowance
+from prisma_jax.applications.robust_pca.problem import RobustPCAState
+from prisma_jax.applications.robust_pca.task import RobustPCATask, may_be_quick
+from prisma_jax.core import inputs
+from prisma_jax.core.rounding import default_eigh_tolerance
 from prisma_jax.methods.method import Method, as_method
-from prisma_jax.solver.options import MAX_STEPS, Options, default_tol, options
-from prisma_jax.solver.solution import Solution, deliver, earlier_state
+from prisma_jax.solver.driver import drive
+from prisma_jax.solver.options import MAX_STEPS, default_tol, options
+from prisma_jax.solver.solution import Solution
 
 # A gap of 1e-6 takes five or more times the steps of 1e-4. Above this many entries that is many
 # seconds, so the looser tolerance is the default.
@@ -76,55 +77,12 @@ def robust_pca(
     method = None if method is None else as_method(method)
     tol = _default_tol(shape, dtype) if tol is None else tol
     settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
-    start = _read_warm_start(warm_start, shape)
-    solve = sharding.automatic(_solve, values)
-    return deliver(solve(Data(values, observed, lam), method, start, settings, valid), throw)
+    quick = may_be_quick(values, lam)
+    task = RobustPCATask(values, observed, lam, valid, method, quick, RobustPCASolution)
+    solve = sharding.automatic(functools.partial(drive, throw=throw), values)
+    return solve(task, warm_start, settings, valid)
 
 
 def _default_tol(shape: tuple[int, int], dtype: Any) -> float:
     wanted = _LARGE_TOL if shape[0] * shape[1] > _LARGE else default_tol(dtype)
-    return max(wanted, _ROOM * rounding(shape, dtype))
-
-
-def _read_warm_start(warm_start: Any, shape: tuple[int, int]) -> RobustPCAState | None:
-    state = earlier_state(warm_start, RobustPCAState, "robust_pca")
-    if state is not None and state.x.shape != shape:
-        raise ValueError(f"warm_start is for shape {state.x.shape}, but M has shape {shape}")
-    return state
-
-
-@jax.jit
-@tree.precise
-def _solve(
-    data: Data, method: Method | None, start: RobustPCAState | None, settings: Options, valid: Array
-) -> RobustPCASolution:
-    is_tall = data.M.shape[0] > data.M.shape[1]
-
-    def turn(arrays: Any) -> Any:
-        """Between the user's orientation and the wide one."""
-        return jax.tree.map(jnp.transpose, arrays) if is_tall else arrays
-
-    # Bad values are reported by the loop; LAPACK must not meet them first.
-    M, lam = tree.where(valid, (data.M, jnp.minimum(data.lam, LARGEST_LAM)), (0, 0))
-    data = turn(Data(M, data.observed, lam))
-    fixed, method, start, settings = lax.stop_gradient((data, method, turn(start), settings))
-    if method is None:
-        run = douglas_rachford.run(fixed, _usable(start, fixed), settings, valid)
-    else:
-        start = start and _usable(start, fixed)
-        run = split.run(method, fixed, start, settings, valid)
-    x, value = differentiate(data, run.state, run.check.value, run.trusted)
-    value, gap = tree.where(valid, (value, run.check.gap), (jnp.inf, jnp.inf))
-    state = turn(run.state)._replace(beta=jnp.where(valid, run.state.beta, 0))
-    return RobustPCASolution.from_run(
-        run, x=turn(x), value=value, gap=gap, sparse=turn(data.sparse(x)), state=state
-    )
-
-
-def _usable(start: RobustPCAState | None, data: Data) -> RobustPCAState:
-    """``start`` in this solve's precision; W = M if there is none, or its solve broke down."""
-    cold = RobustPCAState(data.M, jnp.zeros_like(data.M), data.natural_beta, jnp.int32(0))
-    if start is None:
-        return cold
-    start = jax.tree.map(lambda old, new: old.astype(new.dtype), start, cold)
-    return tree.where((start.beta > 0) & jnp.all(jnp.isfinite(start.x + start.v)), start, cold)
+    return max(wanted, _ROOM * allowance(shape, dtype, default_eigh_tolerance()))
