@@ -22,6 +22,9 @@ _MOVED = {
     "applications.max_norm.clustering.ClusteringSolution": (
         "applications.clustering.api.ClusteringSolution"
     ),
+    "applications.basis_pursuit.api.PursuitState": (
+        "applications.basis_pursuit.problem.PursuitState"
+    ),
     "applications.covariance.api.CovarianceState": (
         "applications.covariance.problem.CovarianceState"
     ),

@@ -11,7 +11,8 @@ import prisma_jax as pj
 from benchmarks.baselines.pursuit import System, ecg, gaussian, linear_programme
 from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, seconds
 from benchmarks.harness.timing import seconds_per_step
-from prisma_jax.applications.basis_pursuit import arguments, halpern
+from prisma_jax.applications.basis_pursuit import arguments
+from prisma_jax.methods.halpern import Halpern
 
 STEPS = 100
 
@@ -33,9 +34,9 @@ def highs(system: System, _: None) -> Any:
 def step_and_products() -> tuple[float, float]:
     A, b, _ = gaussian(512)
     model = jax.device_put(arguments.read(A, b, None, None, False, None)[0])
-    state = halpern.start(model, jnp.zeros(A.shape[1]), 0 * model.b, jnp.asarray(0.1), jnp.int32(0))
+    state = Halpern().init(model, (jnp.zeros(A.shape[1]), 0 * model.b, jnp.asarray(0.1)))
     return (
-        seconds_per_step(halpern.step, state, model, steps=STEPS),
+        seconds_per_step(Halpern().step, state, model, steps=STEPS),
         # ‖A‖² is about 9.
         seconds_per_step(lambda A, y: A @ (y @ A) / 9, model.b, model.A.matrix, steps=STEPS),
     )

@@ -2,32 +2,24 @@
 
 import math
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO, BCSR
 
-from prisma_jax.applications.basis_pursuit.model import Model
-from prisma_jax.applications.basis_pursuit.operators import Dense, Function, Operator, Sparse
+from prisma_jax.applications.basis_pursuit.forms import Dense, Form, Function, Sparse
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, Shapes
 from prisma_jax.core import inputs
 from prisma_jax.core.staging import stage
 from prisma_jax.linalg import maps
 
 
-class Shapes(NamedTuple):
-    """The user's shapes of x and b. With ``several``, each has a last axis of right-hand sides."""
-
-    x: tuple[int, ...]
-    b: tuple[int, ...]
-    several: bool
-
-
 def read(
     A: Any, b: Any, weights: Any, sigma: Any, nonnegative: Any, shape: Any
-) -> tuple[Model, Shapes, Any]:
-    """The model, with a last axis on b, weights and sigma if there are several; and validity."""
+) -> tuple[BasisPursuitProblem, Shapes, Any]:
+    """The problem, with a last axis on b, weights and sigma if there are several; and validity."""
     b = inputs.as_inexact(b, "b", complex_ok=True)
     if b.size == 0:
         raise ValueError(f"b is empty: its shape is {b.shape}")
@@ -57,10 +49,14 @@ def read(
 
     shapes = Shapes(domain + sides, b.shape, bool(sides))
     b, weights = b.astype(dtype).reshape(-1, *sides), weights.reshape(-1, *sides)
-    return Model(A, b, weights, sigma, None, bool(nonnegative), weighted), shapes, valid
+    return (
+        BasisPursuitProblem(A, b, weights, sigma, None, bool(nonnegative), weighted),
+        shapes,
+        valid,
+    )
 
 
-Read = tuple[Operator, Any, tuple[tuple[int, ...], tuple[int, ...]], Any]
+Read = tuple[Form, Any, tuple[tuple[int, ...], tuple[int, ...]], Any]
 
 
 def _matrix(A: Any, dtype: Any) -> Read:
@@ -71,7 +67,8 @@ def _matrix(A: Any, dtype: Any) -> Read:
         A = inputs.as_matrix(A, "A", complex_ok=True)
         dtype, shapes = _common(A.dtype, dtype), (A.shape[1:], A.shape[:1])
         matrix = A if A.dtype == dtype else A.astype(dtype)
-        return Dense(matrix), dtype, shapes, inputs.require_finite(A, "A")
+        # On the device once, or each stage would copy it there.
+        return Dense(jax.device_put(matrix)), dtype, shapes, inputs.require_finite(A, "A")
     if A.ndim != 2 or A.n_sparse != 2 or 0 in A.shape:
         raise ValueError(f"a sparse A must be a matrix, not empty and sparse in both axes: {A}")
     data = inputs.as_inexact(A.data, "A", complex_ok=True)

@@ -1,4 +1,4 @@
-"""Ending the first phase: exact fits on a copy of the few columns that matter.
+"""Ending the sprint: exact fits on a copy of the few columns that matter.
 
 The steps need time in proportion to 1/|xᵢ| to find an entry, so the smallest would hold up the
 whole solve. Once it alone is missing, it stands out in the residual of the fit to the others.
@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from prisma_jax.applications.basis_pursuit import certificate, repair
 from prisma_jax.applications.basis_pursuit.certificate import Candidate
-from prisma_jax.applications.basis_pursuit.model import Model
-from prisma_jax.applications.basis_pursuit.operators import Dense
+from prisma_jax.applications.basis_pursuit.forms import Dense
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.applications.basis_pursuit.repair import Effort
 from prisma_jax.core import tree
 from prisma_jax.core.rounding import slack
@@ -26,41 +26,46 @@ _STANDS_OUT = 0.7
 _ROUNDS = 4
 
 
-def finish(model: Model, x: Array, y: Array, width: int, due: Array) -> Candidate:
+def finish(problem: BasisPursuitProblem, x: Array, y: Array, width: int, due: Array) -> Candidate:
     """Repair both points on at most ``width`` columns. x comes back as it was if that fails."""
-    if model.sigma is not None:  # any support fits noisy data, so there is nothing to search for
-        found, fitted = _fit(model, certificate.as_is(x, y, x != 0), width)
+    if problem.sigma is not None:  # any support fits noisy data, so there is nothing to search for
+        found, fitted = _fit(problem, certificate.as_is(x, y, x != 0), width)
     else:
-        found, fitted = _grow_support(model, certificate.as_is(x, y, x != 0), width, due)
-        found = found._replace(y=_hold_dual(model, found, width, fitted & due))
+        found, fitted = _grow_support(problem, certificate.as_is(x, y, x != 0), width, due)
+        found = found._replace(y=_hold_dual(problem, found, width, fitted & due))
     x = jnp.where(fitted & due, found.x, x)
     return certificate.as_is(x, found.y, x != 0)
 
 
-def _columns(model: Model, chosen: Array, width: int) -> tuple[Model, Array]:
-    """The model on ``width`` columns, the ``chosen`` ones first; and their indices."""
-    assert isinstance(model.A, Dense)
+def _columns(
+    problem: BasisPursuitProblem, chosen: Array, width: int
+) -> tuple[BasisPursuitProblem, Array]:
+    """The problem on ``width`` columns, the ``chosen`` ones first; and their indices."""
+    assert isinstance(problem.A, Dense)
     _, index = lax.top_k(chosen.astype(jnp.float32), width)
-    return model._replace(A=Dense(model.A.matrix[:, index]), weights=model.weights[index]), index
+    return problem._replace(
+        A=Dense(problem.A.matrix[:, index]), weights=problem.weights[index]
+    ), index
 
 
-def _fit(model: Model, rough: Candidate, width: int) -> tuple[Candidate, Array]:
-    part, index = _columns(model, rough.support, width)
+def _fit(problem: BasisPursuitProblem, rough: Candidate, width: int) -> tuple[Candidate, Array]:
+    part, index = _columns(problem, rough.support, width)
     on_part = certificate.as_is(rough.x[index], rough.y, rough.support[index])
-    found, fitted = certificate.on_support(part, None, on_part, QUICK)
+    mend = certificate.fit_primal if problem.sigma is None else certificate.on_support
+    found, fitted = mend(part, None, on_part, QUICK)
     x = jnp.zeros_like(rough.x).at[index].set(found.x)
     return found._replace(x=x, support=rough.support), fitted
 
 
 def _grow_support(
-    model: Model, rough: Candidate, width: int, due: Array
+    problem: BasisPursuitProblem, rough: Candidate, width: int, due: Array
 ) -> tuple[Candidate, Array]:
-    """Fit, and add the columns that stand out in what is left, until nothing is."""
+    """LeastSquares, and add the columns that stand out in what is left, until nothing is."""
 
     def attempt(carry: tuple[Candidate, Array, Array]) -> tuple[Candidate, Array, Array]:
         rough, _, left = carry
-        found, fitted = _fit(model, rough, width)
-        missing = ~rough.support & (model.pull(found.ray) > _STANDS_OUT * tree.norm(found.ray))
+        found, fitted = _fit(problem, rough, width)
+        missing = ~rough.support & (problem.pull(found.ray) > _STANDS_OUT * tree.norm(found.ray))
         hopeful = due & ~fitted & jnp.any(missing)
         found = found._replace(support=rough.support | missing)
         return found, fitted, jnp.where(hopeful, left - 1, 0)
@@ -69,16 +74,16 @@ def _grow_support(
     return lax.while_loop(lambda carry: carry[2] > 0, attempt, first)[:2]
 
 
-def _hold_dual(model: Model, found: Candidate, width: int, due: Array) -> Array:
-    """Move y as little as holds the constraints that it breaks at their bounds."""
+def _hold_dual(problem: BasisPursuitProblem, found: Candidate, width: int, due: Array) -> Array:
+    """Move y as little as holds at their bounds the support, then the constraints it breaks."""
 
     def broken(y: Array, held: Array) -> Array:
-        return ~held & (model.pull(y) > model.weights * (1 + slack(y)))
+        return ~held & (problem.pull(y) > problem.weights * (1 + slack(y)))
 
     def hold(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         y, held, more, left = carry
         held |= more
-        part, index = _columns(model, held, width)
+        part, index = _columns(problem, held, width)
         sides = jnp.where(found.x[index] != 0, found.x[index], part.A.adjoint(y))
         y = repair.dual(part, y, sides, held[index], QUICK)
         return y, held, broken(y, held), left - 1
@@ -88,5 +93,5 @@ def _hold_dual(model: Model, found: Candidate, width: int, due: Array) -> Array:
         return due & jnp.any(more) & (left > 0) & (jnp.count_nonzero(held | more) <= width)
 
     support = found.x != 0
-    first = found.y, support, broken(found.y, support), jnp.int32(_ROUNDS)
+    first = found.y, support, support, jnp.int32(1 + _ROUNDS)
     return lax.while_loop(unfinished, hold, first)[0]

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from prisma_jax.applications.basis_pursuit.model import Model, times
-from prisma_jax.applications.basis_pursuit.operators import Dense
+from prisma_jax.applications.basis_pursuit.forms import Dense
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
 from prisma_jax.core import tree
 
 # Each leap is this many times longer than the last, up to eps to the minus this power: the
@@ -38,30 +38,33 @@ class _Iterate(NamedTuple):
     taken: Array
 
 
-def leap(model: Model, x0: Array, y0: Array, number: Array) -> tuple[Array, Array]:
-    """The primal and dual points after leap ``number``, from 1. The model is whitened."""
-    length = jnp.minimum(_GROWTH ** tree.cast(number, x0), model.eps**-_LONGEST)
+def leap(problem: BasisPursuitProblem, x0: Array, y0: Array, number: Array) -> tuple[Array, Array]:
+    """The primal and dual points after leap ``number``, from 1. The problem is whitened."""
+    length = jnp.minimum(_GROWTH ** tree.cast(number, x0), problem.eps**-_LONGEST)
     balance = tree.ratio(tree.norm(x0), tree.norm(y0))
     balance = jnp.where(balance > 0, balance, 1)
     t, s = length * balance, length / balance
-    r0 = model.allowed(model.b - model.A(x0))
+    r0 = problem.allowed(problem.b - problem.A(x0))
 
     def at(y: Array, taken: Array) -> _Iterate:
-        x = model.shrink(x0 + times(t, model.A.adjoint(y)), t)
-        r = model.allowed(r0 + times(t, y))
-        gradient = model.A(x) + r - model.b + times(1 / s, y - y0)
+        x = problem.primal_prox(x0 + times(t, problem.A.adjoint(y)), t)
+        r = problem.allowed(r0 + times(t, y))
+        gradient = problem.A(x) + r - problem.b + times(1 / s, y - y0)
         moved = tree.norm((x - x0, r - r0)) ** 2 / t + tree.norm(y - y0) ** 2 / s
-        enough = _ACCURACY * jnp.sqrt(moved / s) + model.eps * (t * tree.norm(y) + tree.norm(x))
+        enough = _ACCURACY * jnp.sqrt(moved / s) + problem.eps * (t * tree.norm(y) + tree.norm(x))
         return _Iterate(y, x, gradient, ~(tree.norm(gradient) > enough) & (taken > 0), taken)
 
     def improve(now: _Iterate) -> _Iterate:
-        u, v = x0 + times(t, model.A.adjoint(now.y)), r0 + times(t, now.y)
-        dy = -_solve(model, u, v, t, s, now.gradient)
-        du = model.A.adjoint(dy)
+        u, v = x0 + times(t, problem.A.adjoint(now.y)), r0 + times(t, now.y)
+        dy = -_solve(problem, u, v, t, s, now.gradient)
+        du = problem.A.adjoint(dy)
 
         def slope(a: Array) -> Array:
-            x, r = model.shrink(u + times(a * t, du), t), model.allowed(v + times(a * t, dy))
-            rest = r - model.b + times(1 / s, now.y + times(a, dy) - y0)
+            x, r = (
+                problem.primal_prox(u + times(a * t, du), t),
+                problem.allowed(v + times(a * t, dy)),
+            )
+            rest = r - problem.b + times(1 / s, now.y + times(a, dy) - y0)
             return tree.dot(du, x) + tree.dot(dy, rest)
 
         def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -77,9 +80,11 @@ def leap(model: Model, x0: Array, y0: Array, number: Array) -> tuple[Array, Arra
     return last.x, last.y
 
 
-def _solve(model: Model, u: Array, v: Array, t: Array, s: Array, gradient: Array) -> Array:
+def _solve(
+    problem: BasisPursuitProblem, u: Array, v: Array, t: Array, s: Array, gradient: Array
+) -> Array:
     """Solve with the Jacobian t·(A·shrink′(u)·Aᴴ + allowed′(v)) + I/s, over the reals."""
-    assert isinstance(model.A, Dense)
+    assert isinstance(problem.A, Dense)
     is_complex = jnp.iscomplexobj(u)
 
     def real(z: Array) -> Array:
@@ -88,14 +93,14 @@ def _solve(model: Model, u: Array, v: Array, t: Array, s: Array, gradient: Array
     def with_imaginary(rows: Array) -> Array:
         return jnp.concatenate([rows, 1j * rows]) if is_complex else rows
 
-    images = with_imaginary(model.A.matrix.conj())  # Aᴴ of each basis vector
-    _, shrink = jax.linearize(lambda u: model.shrink(u, t), u)
+    images = with_imaginary(problem.A.matrix.conj())  # Aᴴ of each basis vector
+    _, shrink = jax.linearize(lambda u: problem.primal_prox(u, t), u)
     curvature = real(images) @ real(jax.vmap(shrink)(images)).T
-    if model.sigma is not None:
-        _, allowed = jax.linearize(model.allowed, v)
+    if problem.sigma is not None:
+        _, allowed = jax.linearize(problem.allowed, v)
         curvature += real(jax.vmap(allowed)(with_imaginary(jnp.eye(v.size, dtype=v.dtype))))
     # The second term outweighs the rounding of the product, so that the factor exists.
-    ridge = 1 / (s * t) + model.eps * len(curvature) ** 0.5
+    ridge = 1 / (s * t) + problem.eps * len(curvature) ** 0.5
     factor = cho_factor(curvature + ridge * jnp.eye(len(curvature), dtype=t.dtype))
     solution = cho_solve(factor, real(gradient)) / t
     solution = jnp.where(jnp.isfinite(solution), solution, 0)

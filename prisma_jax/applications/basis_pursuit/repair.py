@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.model import Model, times
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
 from prisma_jax.core import tree
 from prisma_jax.prox.arguments import direction
 
@@ -20,10 +20,10 @@ class Effort(NamedTuple):
     """When a least-squares solve gives up."""
 
     steps: Array | int
-    angle: float  # the cosine between the residual and the columns at which the fit is done
+    angle: Array | float  # the cosine between the residual and the columns at which the fit is done
 
 
-class Fit(NamedTuple):
+class LeastSquares(NamedTuple):
     """The state of conjugate gradients on the normal equations (CGLS)."""
 
     solution: Array
@@ -36,10 +36,10 @@ class Fit(NamedTuple):
 
 def least_squares(
     forward: Map, adjoint: Map, target: Array, like: Array, radius: Array, effort: Effort
-) -> Fit:
+) -> LeastSquares:
     """Lower ‖target − forward(z)‖ from z = 0, and stop just where it comes down to ``radius``."""
 
-    def improve(fit: Fit) -> Fit:
+    def improve(fit: LeastSquares) -> LeastSquares:
         gradient = adjoint(fit.residual)
         slope, square = tree.dot(gradient, gradient), tree.dot(fit.residual, fit.residual)
         search = gradient + times(tree.ratio(slope, fit.slope), fit.search)
@@ -51,7 +51,7 @@ def least_squares(
         reached = (share <= 1) & ~stuck
         share = jnp.clip(share, 0, 1)
         length = jnp.where(stuck, 0, best * share / (1 + jnp.sqrt(1 - share)))
-        return Fit(
+        return LeastSquares(
             fit.solution + times(length, search),
             fit.residual - times(length, image),
             search,
@@ -61,34 +61,36 @@ def least_squares(
         )
 
     zeros, inside = jnp.zeros_like(like), tree.norm(target) <= radius
-    start = Fit(zeros, target, zeros, jnp.zeros_like(radius), inside, jnp.int32(0))
+    start = LeastSquares(zeros, target, zeros, jnp.zeros_like(radius), inside, jnp.int32(0))
     return lax.while_loop(lambda fit: ~fit.reached & (fit.taken < effort.steps), improve, start)
 
 
-def primal(model: Model, x: Array, columns: Array, effort: Effort) -> tuple[Array, Array]:
+def primal(
+    problem: BasisPursuitProblem, x: Array, columns: Array, effort: Effort
+) -> tuple[Array, Array]:
     """Zero x off ``columns``, and move it on them until it meets the constraint.
 
     Also returns the direction of what is left of the residual, as a dual point.
     """
-    x, metric = jnp.where(columns, x, 0), model.metric
+    x, metric = jnp.where(columns, x, 0), problem.metric
     fit = least_squares(
-        lambda z: times(metric, model.A(z)),
-        lambda r: jnp.where(columns, model.A.adjoint(times(metric, r)), 0),
-        times(metric, model.b - model.A(x)),
+        lambda z: times(metric, problem.A(z)),
+        lambda r: jnp.where(columns, problem.A.adjoint(times(metric, r)), 0),
+        times(metric, problem.b - problem.A(x)),
         x,
-        jnp.maximum(model.radius, model.eps * tree.norm(times(metric, model.b))),
+        jnp.maximum(problem.radius, problem.eps * tree.norm(times(metric, problem.b))),
         effort,
     )
     x = x + fit.solution
-    return jnp.maximum(x, 0) if model.nonnegative else x, times(metric, fit.residual)
+    return jnp.maximum(x, 0) if problem.nonnegative else x, times(metric, fit.residual)
 
 
-def dual(model: Model, y: Array, x: Array, columns: Array, effort: Effort) -> Array:
+def dual(problem: BasisPursuitProblem, y: Array, x: Array, columns: Array, effort: Effort) -> Array:
     """The nearest y at which Aᴴy is the objective's gradient at x, on ``columns``."""
 
     def forward(y: Array) -> Array:
-        return jnp.where(columns, model.A.adjoint(y), 0)
+        return jnp.where(columns, problem.A.adjoint(y), 0)
 
-    wanted = jnp.where(columns, times(model.weights, direction(x)), 0)
-    radius = model.eps * tree.norm(y)
-    return y + least_squares(forward, model.A, wanted - forward(y), y, radius, effort).solution
+    wanted = jnp.where(columns, times(problem.weights, direction(x)), 0)
+    radius = problem.eps * tree.norm(y)
+    return y + least_squares(forward, problem.A, wanted - forward(y), y, radius, effort).solution

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.basis_pursuit.certificate import Estimate
-from prisma_jax.applications.basis_pursuit.model import Model, times
+from prisma_jax.applications.basis_pursuit.certificate import Answer
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
 from prisma_jax.core import tree
 from prisma_jax.prox.arguments import direction
 from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
 
 
 class _Face(NamedTuple):
-    """The model, and which parts of the primal and dual points are free to move."""
+    """The problem, and which parts of the primal and dual points are free to move."""
 
-    model: Model
+    problem: BasisPursuitProblem
     support: Array
     binding: Array
 
@@ -24,23 +24,23 @@ class _Face(NamedTuple):
 
 
 def _lagrangian(face: _Face, point: tuple[Array, Array]) -> Array:
-    model, (x, y) = face.model, face.restrict(point)
-    return model.value(x) + tree.dot(y, model.b - model.A(x)) - model.radius * tree.norm(y)
+    problem, (x, y) = face.problem, face.restrict(point)
+    return problem.value(x) + tree.dot(y, problem.b - problem.A(x)) - problem.radius * tree.norm(y)
 
 
 def _gradient(face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
-    model, (x, y) = face.model, face.restrict(point)
-    in_x = times(model.weights, direction(x)) - model.A.adjoint(y)
-    in_y = model.b - model.A(x) - times(tree.ratio(model.radius, tree.norm(y)), y)
+    problem, (x, y) = face.problem, face.restrict(point)
+    in_x = times(problem.weights, direction(x)) - problem.A.adjoint(y)
+    in_y = problem.b - problem.A(x) - times(tree.ratio(problem.radius, tree.norm(y)), y)
     return face.restrict((in_x, in_y))
 
 
 def differentiate(
-    model: Model, found: Estimate, value: Array, trusted: Array
+    problem: BasisPursuitProblem, found: Answer, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
-    """x and the value, moving with the model's numbers."""
-    equations = model.radius == 0
-    face = _Face(model, found.support, equations | jnp.any(found.y != 0))
+    """x and the value, moving with the problem's numbers."""
+    equations = problem.radius == 0
+    face = _Face(problem, found.support, equations | jnp.any(found.y != 0))
     # A linear programme's unique solution has at most m entries. With more, the support is wrong
     # or the solution is not unique, and either way x has no derivative to give.
     linear = equations & (not jnp.iscomplexobj(found.x))

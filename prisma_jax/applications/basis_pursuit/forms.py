@@ -34,7 +34,7 @@ class Dense(Pytree):
 
     def row_sizes(self) -> Array:
         peak = jnp.max(abs(self.matrix), axis=1)
-        return peak * jnp.linalg.norm(abs(self.matrix) * inverse(peak)[:, None], axis=1)
+        return peak * jnp.linalg.norm(abs(self.matrix) * reciprocal(peak)[:, None], axis=1)
 
     def column_sizes(self, rows: Array) -> Array:
         return jnp.linalg.norm(abs(self.matrix) * rows[:, None], axis=0)
@@ -59,7 +59,7 @@ class Sparse(Pytree):
     def row_sizes(self) -> Array:
         size, i, m = abs(self.matrix.data), self.matrix.indices[:, 0], self.matrix.shape[0]
         peak = jnp.maximum(jax.ops.segment_max(size, i, m), 0)
-        return peak * jnp.sqrt(jax.ops.segment_sum((size * inverse(peak)[i]) ** 2, i, m))
+        return peak * jnp.sqrt(jax.ops.segment_sum((size * reciprocal(peak)[i]) ** 2, i, m))
 
     def column_sizes(self, rows: Array) -> Array:
         i, j = self.matrix.indices.T
@@ -100,9 +100,9 @@ class Function(Pytree):
         return scattered(jnp.zeros((count, math.prod(self.shape)), self.factors.dtype))
 
 
-Operator = Dense | Sparse | Function
+Form = Dense | Sparse | Function
 
 
-def inverse(size: Array) -> Array:
+def reciprocal(size: Array) -> Array:
     """The factor that scales ``size`` to one. What is zero is left as it is."""
     return tree.ratio(jnp.ones_like(size), size, 1.0)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.operators import Operator, inverse
-from prisma_jax.core import lanes, tree
+from prisma_jax.applications.basis_pursuit.forms import Form, reciprocal
+from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.prox.arguments import direction, modulus
 
@@ -14,23 +14,51 @@ from prisma_jax.prox.arguments import direction, modulus
 _SECULAR_STEPS = 60
 
 
-class Model(Pytree):
+class PursuitState(Pytree):
+    """What a warm start needs, whatever the method. Users store this, so its fields stay.
+
+    Attributes:
+        x: The estimate.
+        y: The dual point behind the gap, shaped like b.
+        beta: The balance of primal and dual steps, free of units.
+    """
+
+    x: Array
+    y: Array
+    beta: Array
+
+
+class Shapes(NamedTuple):
+    """The user's shapes of x and b. With ``several``, each has a last axis of right-hand sides."""
+
+    x: tuple[int, ...]
+    b: tuple[int, ...]
+    several: bool
+
+
+class BasisPursuitProblem(Pytree):
     """Minimise Σ weightsᵢ·|xᵢ| subject to ‖axes ∘ (b − Ax)‖ ≤ sigma, and perhaps x ≥ 0.
 
     Its dual maximises Re⟨b, y⟩ − sigma·‖y / axes‖ subject to ``pull(y)`` ≤ weights.
     """
 
-    A: Operator
+    A: Form
     b: Array
     weights: Array
     sigma: Array | None  # None for equations
     axes: Array | None  # None for a ball
     nonnegative: bool = static()
     weighted: bool = static()  # whether a weight may be zero
+    magnification: Array | None = None  # of rounding, by the free columns: see conditioning.py
 
     @property
     def eps(self) -> float:
-        return float(jnp.finfo(self.b.dtype).eps)
+        return rounding.eps(self.b)
+
+    @property
+    def free(self) -> Array:
+        """The entries whose weights, once scaled, are too light to bound them."""
+        return self.weights <= self.eps**0.5
 
     @property
     def radius(self) -> Array:
@@ -50,13 +78,18 @@ class Model(Pytree):
         correlation = self.A.adjoint(y)
         return correlation if self.nonnegative else abs(correlation)
 
-    def shrink(self, x: Array, step: Array) -> Array:
+    def primal_prox(self, x: Array, step: Array) -> Array:
         """The prox of the objective."""
         threshold = step * self.weights
         if self.nonnegative:
             return jnp.where(x > threshold, x - threshold, 0)
         removed = (modulus(x) <= threshold) & (threshold > 0)
         return jnp.where(removed, 0, x - times(threshold, direction(x)))
+
+    def dual_prox(self, y: Array, step: Array) -> Array:
+        """The prox of minus the dual's objective."""
+        residual = self.b + times(1 / step, y)
+        return times(step, residual - self.allowed(residual))
 
     def allowed(self, residual: Array) -> Array:
         """The nearest residual that the constraint allows."""
@@ -77,12 +110,12 @@ def times(real: Array, vector: Array) -> Array:
 
 def _onto_ellipsoid(r: Array, axes: Array, sigma: Array) -> Array:
     """r / (1 + λ·axes²), at the least λ ≥ 0 that brings it inside (Moré and Sorensen, 1983)."""
-    radius, eps = jnp.where(sigma > 0, sigma, 1), jnp.finfo(sigma.dtype).eps
+    radius, eps = jnp.where(sigma > 0, sigma, 1), rounding.eps(sigma)
 
     def newton(lam: Array, size: Array) -> Array:
         damping = 1 / (1 + lam * axes**2)
         length = tree.norm(size * damping)
-        slope = jnp.sum((size * damping * inverse(length) * axes) ** 2 * damping)
+        slope = jnp.sum((size * damping * reciprocal(length) * axes) ** 2 * damping)
         return jnp.maximum(lam + tree.ratio(length / radius - 1, slope), 0)
 
     size = axes * modulus(r)
@@ -95,44 +128,63 @@ def _onto_ellipsoid(r: Array, axes: Array, sigma: Array) -> Array:
     return times(jnp.where(sigma > 0, 1 / (1 + lam * axes**2), 0), r)
 
 
-class Units(NamedTuple):
-    """What multiplies each of the model's quantities to give the user's."""
+class Scaling(NamedTuple):
+    """The factors on the rows and columns of A and on b, and the unit of the weights.
 
-    x: Array
-    y: Array
-    residual: Array
-    value: Array
+    Its properties are what multiplies each scaled quantity to give the user's.
+    """
+
+    rows: Array
+    columns: Array
+    shrinkage: Array
+    weight: Array
+
+    @property
+    def x(self) -> Array:
+        return self.columns / self.shrinkage
+
+    @property
+    def y(self) -> Array:
+        return self.rows * self.weight
+
+    @property
+    def residual(self) -> Array:
+        return 1 / self.rows / self.shrinkage
+
+    @property
+    def value(self) -> Array:
+        return self.weight / self.shrinkage
+
+    def apply(self, user: BasisPursuitProblem) -> BasisPursuitProblem:
+        """The scaled problem. Derivatives reach the user's numbers; the factors are constants."""
+        rows, columns, shrinkage, weight = self
+        return user._replace(
+            A=user.A.scaled(rows.astype(user.b.dtype), columns.astype(user.b.dtype)),
+            b=times(shrinkage, times(rows, user.b)),
+            weights=user.weights * (columns / weight),
+            sigma=None if user.sigma is None else user.sigma * rows[0] * shrinkage,
+        )
 
 
-def normalised(user: Model, *, by_column: bool) -> tuple[Model, Units]:
-    """Scale rows, columns and b to unit length, and the weights to a geometric mean of one.
+def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Scaling:
+    """What gives rows, columns and b unit length, and the weights a geometric mean of one.
 
     Without ``by_column`` the columns share one factor, which leaves a method's path as it was.
-    Derivatives reach the user's numbers; the factors are constants.
     """
     fixed = lax.stop_gradient(user)
     sizes = fixed.A.row_sizes()
     if fixed.sigma is not None:  # a ball has to stay round
         sizes = jnp.where(lanes.any_lane(fixed.sigma > 0), jnp.max(sizes), sizes)
-    rows = inverse(jnp.where(sizes > 0, sizes, jnp.max(sizes)))
+    rows = reciprocal(jnp.where(sizes > 0, sizes, jnp.max(sizes)))
     sizes = fixed.A.column_sizes(rows)
     average = jnp.sqrt(jnp.mean(sizes**2))
-    columns = inverse(jnp.where(by_column & (sizes > 0), sizes, average))
+    columns = reciprocal(jnp.where(by_column & (sizes > 0), sizes, average))
 
     size = rows * abs(fixed.b)
-    shrinkage = inverse(jnp.max(size))  # in two stages, so that the squares stay in range
-    shrinkage *= inverse(tree.norm(shrinkage * size))
+    shrinkage = reciprocal(jnp.max(size))  # in two stages, so that the squares stay in range
+    shrinkage *= reciprocal(tree.norm(shrinkage * size))
     weights = fixed.weights * columns
     positive = weights > 0
     logarithms = jnp.log(jnp.where(positive, weights, 1))
     weight = jnp.exp(tree.ratio(jnp.sum(logarithms), jnp.sum(positive, dtype=weights.dtype)))
-
-    model = user._replace(
-        A=user.A.scaled(rows.astype(user.b.dtype), columns.astype(user.b.dtype)),
-        b=times(shrinkage, times(rows, user.b)),
-        weights=user.weights * (columns / weight),
-        sigma=None if user.sigma is None else user.sigma * rows[0] * shrinkage,
-    )
-    return model, Units(
-        columns / shrinkage, rows * weight, 1 / rows / shrinkage, weight / shrinkage
-    )
+    return Scaling(rows, columns, shrinkage, weight)
