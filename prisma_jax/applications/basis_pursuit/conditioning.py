@@ -11,7 +11,7 @@ from prisma_jax.applications.basis_pursuit.forms import reciprocal
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
 from prisma_jax.applications.basis_pursuit.repair import Effort, least_squares
 from prisma_jax.core import lanes, tree
-from prisma_jax.core.rounding import cancellation, slack
+from prisma_jax.core.rounding import slack
 from prisma_jax.linalg.krylov import scattered
 
 # A probe's entries are uniform in (−1, 1), so its squared part in any one direction averages 1/3.
@@ -20,6 +20,9 @@ _PROBES, _VARIANCE, _NOTICEABLE, _FITTED = 4, 1 / 3, 0.02, 0.02
 
 # k columns take k steps, and several times that under rounding.
 _STEPS_PER_COLUMN, _FEWEST_STEPS, _MOST_STEPS = 4, 100, 2000
+
+# A singular value within this many roundings of a column's length counts as zero.
+_ZERO = 2
 
 # Up to this gain for each column, what the certificate charges at the current x is enough.
 _HARMLESS_GAIN = 2.0
@@ -53,7 +56,7 @@ def magnification(problem: BasisPursuitProblem) -> Array:
         probes = probes.astype(problem.b.dtype)
         sizes = jnp.linalg.norm(abs(lax.map(A, probes)), axis=0)
         both = jnp.stack([jnp.ones_like(sizes), reciprocal(sizes) / sizes.size**0.5])
-        angles = jnp.array([cancellation(zero), slack(zero)], zero.dtype)
+        angles = jnp.array([_ZERO * problem.eps, slack(zero)], zero.dtype)
         cases = jnp.tile(probes, (2, 1)), *(jnp.repeat(a, _PROBES, 0) for a in (both, angles))
         (square, left), (_, left_if_alike) = lax.map(fit, cases).reshape(2, _PROBES, 2).sum(1)
         gain = jnp.sqrt(square / (_PROBES * _VARIANCE))

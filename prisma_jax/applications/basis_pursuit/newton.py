@@ -77,7 +77,8 @@ def leap(problem: BasisPursuitProblem, x0: Array, y0: Array, number: Array) -> t
     last = lax.while_loop(
         lambda now: ~now.solved & (now.taken < _MOST_ITERATIONS), improve, at(y0, jnp.int32(0))
     )
-    return last.x, last.y
+    # Short of the root, y has come nearer, but x holds its error times t and would grow for ever.
+    return jnp.where(last.solved, last.x, x0), last.y
 
 
 def _solve(

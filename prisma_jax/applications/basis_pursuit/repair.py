@@ -47,7 +47,9 @@ def least_squares(
         best = tree.ratio(slope, tree.dot(image, image))
         # Along the search the squared residual falls by a·slope·(2 − a/best).
         share = tree.ratio(square - radius**2, best * slope, jnp.inf)
-        stuck = slope <= effort.angle**2 * square
+        # The search descends at ``slope`` until the gradient is only rounding; then it diverges.
+        astray = abs(tree.dot(gradient, search) - slope) > slope / 2
+        stuck = (slope <= effort.angle**2 * square) | astray
         reached = (share <= 1) & ~stuck
         share = jnp.clip(share, 0, 1)
         length = jnp.where(stuck, 0, best * share / (1 + jnp.sqrt(1 - share)))

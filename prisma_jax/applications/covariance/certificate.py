@@ -59,7 +59,9 @@ def certify(problem: CovarianceProblem, dense: Array, U: Array, known_log_det: A
     # X ≻ 0, so if its linear terms are negative the objective falls for ever along its ray. The
     # slack spares an S that is semidefinite but for the rounding with which it was computed.
     unbounded = (linear < -slack(S) * size) | jnp.any(jnp.diagonal(S + lam) <= 0)
-    status = jnp.where(at_floor, jnp.int32(int(Status.STALLED)), RUNNING)
+    # Any feasible S + U has an eigenvalue under linear / tr X, which here rounding would hide.
+    hidden = (gap == jnp.inf) & (linear <= 2 * allowance)
+    status = jnp.where(at_floor | hidden, jnp.int32(int(Status.STALLED)), RUNNING)
     return Check(
         estimate=Certified(X, U, at_floor),
         value=linear - log_det + problem.offset,
