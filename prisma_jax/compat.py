@@ -28,6 +28,9 @@ _MOVED = {
     "applications.covariance.api.CovarianceState": (
         "applications.covariance.problem.CovarianceState"
     ),
+    "applications.robust_pca.solve.RobustPCASolution": (
+        "applications.robust_pca.api.RobustPCASolution"
+    ),
     "solver.anderson.Anderson": "methods.anderson.Anderson",
     "solver.curvature.Sample": "methods.curvature.GradientAt",
     "solver.method.Method": "methods.method.Method",

@@ -55,7 +55,7 @@ def test_a_result_and_its_checkpoint_open_whole(name, restored):
 def test_they_are_warm_starts(name, restored):
     call, old = cases.CALLS[name], load(name)
     tol = max(call.keywords.get("tol", 0), 2e-6 if old.value.dtype == np.float64 else 2e-4)
-    for earlier in (old,) if "covariance" in name else (old, restored[name]):
+    for earlier in old, restored[name]:
         new = call(warm_start=earlier)
         assert new.converged and type(new) is type(old)
         assert new.value == pytest.approx(float(old.value), rel=tol, abs=1e-12)
