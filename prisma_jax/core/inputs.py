@@ -13,15 +13,27 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def stays(value: Any) -> bool:
+    """Whether ``value`` is a JAX array that must not go to the host: traced, placed, or far away.
+
+    Any other is read through NumPy, which on a CPU copies nothing and compiles nothing.
+    """
+    if not isinstance(value, Array):
+        return False
+    if isinstance(value, jax.core.Tracer) or value.committed or len(value.devices()) > 1:
+        return True
+    return value.ndim > 0 and next(iter(value.devices())).platform != "cpu"
+
+
 def as_inexact(value: Any, name: str, *, complex_ok: bool = False, masked_ok: bool = False) -> Any:
     """``value`` as a floating array of at least 32 bits that is not weakly typed.
 
-    Concrete input comes back as a NumPy array, so that it can be checked even inside a user's
-    ``jit``. Integers become JAX's default float. With ``masked_ok``, masked entries become NaN.
+    What does not ``stay`` comes back as a NumPy array, so that it can be checked even inside a
+    user's ``jit``. Integers become JAX's default float. ``masked_ok`` makes masked entries NaN.
     """
-    if isinstance(value, list | tuple) and is_traced(value):
+    if isinstance(value, list | tuple) and any(map(stays, jax.tree.leaves(value))):
         value = jnp.asarray(value)
-    if not isinstance(value, jax.core.Tracer):
+    if not stays(value):
         value = _as_numpy(value, name, masked_ok)
     if jnp.issubdtype(value.dtype, jnp.complexfloating) and not complex_ok:
         raise TypeError(f"{name} must be real, but has dtype {value.dtype}")
@@ -86,8 +98,8 @@ def as_scalar(value: Any, name: str, dtype: Any = None) -> Any:
 
 
 def namespace(*values: Any) -> Any:
-    """NumPy if every value is concrete, else ``jax.numpy``: what to write a check in."""
-    return jnp if is_traced(values) else np
+    """``jax.numpy`` if any value ``stays``, else NumPy: what to write a check in."""
+    return jnp if any(map(stays, jax.tree.leaves(values))) else np
 
 
 def require(condition: Any, message: str) -> Array | np.bool_:
@@ -96,9 +108,10 @@ def require(condition: Any, message: str) -> Array | np.bool_:
     Returns whether it holds everywhere, which is all that can be done under tracing: the
     caller hands that flag to the loop, which reports ``INVALID_INPUT``.
     """
-    if is_traced(condition):
-        return jnp.all(condition)
-    if not np.all(condition):
+    holds = namespace(condition).all(condition)
+    if is_traced(holds):
+        return holds
+    if not holds:
         raise ValueError(message)
     return np.True_
 

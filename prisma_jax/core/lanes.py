@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 
-from prisma_jax.core import tree
+from prisma_jax.core import tree, turns
 from prisma_jax.core.tree import Tree
 
 
@@ -70,5 +70,4 @@ def in_turn(routine: Callable[[Tree], Tree], A: Tree) -> Tree:
     A batched LAPACK call holds a thread of XLA's pool while it waits for the others. Enough such
     calls at once, which on two cores is two, wait for each other for ever. It has no reverse mode.
     """
-    one_at_a_time = sequential_vmap(lambda A: routine(A))  # or it would trace default arguments
-    return lax.platform_dependent(A, cpu=one_at_a_time, default=routine)
+    return turns.call(routine, A)

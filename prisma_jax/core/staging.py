@@ -12,10 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.extend import core
 from jax.extend.core import primitives
+from jax.sharding import AbstractMesh, ManualAxisType, NamedSharding, PartitionSpec
 
-from prisma_jax.core import foreign, tree
+from prisma_jax.core import foreign, placement, tree
 from prisma_jax.core.fingerprint import equations, fingerprint
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
@@ -24,7 +26,8 @@ from prisma_jax.core.tree import Tree
 class _Program:
     """A jaxpr whose constants, and the float literals of its top level, are arguments."""
 
-    def __init__(self, jaxpr: core.Jaxpr, outputs: Tree) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, outputs: Tree, mesh: AbstractMesh) -> None:
+        self.mesh, self.varying = mesh, placement.varying([var.aval for var in jaxpr.invars])
         self.like = tree.shapes(outputs)
         self.outputs = jax.tree.structure(outputs)
         lifted: list[core.Var] = []
@@ -37,7 +40,7 @@ class _Program:
 
         eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
         self.jaxpr = jaxpr.replace(constvars=[*jaxpr.constvars, *lifted], eqns=eqns)
-        self.key = self.outputs, fingerprint(self.jaxpr)
+        self.key = self.outputs, mesh, fingerprint(self.jaxpr)
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -49,6 +52,42 @@ class _Program:
     def has_custom_vjp(self) -> bool:
         return any(eqn.primitive is primitives.custom_vjp_call_p for eqn in equations(self.jaxpr))
 
+    @functools.cached_property
+    def exchanges(self) -> placement.Axes:
+        """The axes of a ``shard_map`` along which the devices must call this together."""
+        found: set[Any] = set()
+        for eqn in equations(self.jaxpr) if self.mesh.manual_axes else ():
+            if eqn.primitive.name not in ("pvary", "axis_index"):
+                names = eqn.params.get("axis_name", eqn.params.get("axes", ()))
+                found.update(names if isinstance(names, tuple) else [names])
+        return frozenset(found & set(self.mesh.manual_axes))
+
+    @functools.cached_property
+    def has_unchecked_sum(self) -> bool:
+        """Whether it has the ``psum`` of ``check_vma=False``, whose gradient is one device's."""
+        return bool(self.exchanges) and any(
+            eqn.primitive.name == "psum" for eqn in equations(self.jaxpr)
+        )
+
+    def run(self, *values: Any) -> list[Array]:
+        """Evaluate on the constants and then the arguments, whatever their types say of a mesh."""
+        count, outer = len(self.jaxpr.constvars), jax.sharding.get_abstract_mesh()
+        if not (self.mesh.explicit_axes or self.mesh.manual_axes):
+            return jax.core.eval_jaxpr(self.jaxpr, values[:count], *values[count:])
+        with jax.sharding.use_abstract_mesh(self.mesh):
+            kinds = [var.aval for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+            typed = list(map(self._as_traced, values, kinds))
+            outputs = jax.core.eval_jaxpr(self.jaxpr, typed[:count], *typed[count:])
+            outputs = [placement.made_varying(y, self.varying) for y in outputs]
+        if self.mesh.explicit_axes and not (outer.empty or outer.explicit_axes):
+            outputs = [placement.resharded(y, outer) for y in outputs]
+        return [placement.declared_varying(y, frozenset()) for y in outputs]
+
+    def _as_traced(self, value: Any, kind: Any) -> Any:
+        if self.mesh.explicit_axes:
+            value = placement.resharded(value, self.mesh, kind.sharding.spec)
+        return placement.declared_varying(value, placement.varying(kind))
+
 
 class Staged(Pytree):
     """A traced function. Its leaves are the numbers that it closed over."""
@@ -57,20 +96,49 @@ class Staged(Pytree):
     program: _Program = static()
 
     def __call__(self, *args: Tree) -> Tree:
-        flat = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *jax.tree.leaves(args))
+        flat = self.program.run(*self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.outputs, flat)
 
 
 @tree.precise
 def stage(fun: Callable[..., Tree], *args: Tree) -> Staged:
     """Trace ``fun`` for arguments shaped like ``args``."""
-    shapes = tree.shapes(args)
-    # The new lambda defeats JAX's cache of traces, which would return stale constants.
-    with foreign.explained():
-        closed, outputs = jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*shapes)
+    mesh, axes = _typed_mesh(args), placement.varying(args)
+    closed, outputs = _trace(fun, args, mesh, axes)
+    # What it closes over may bring a mesh, or vary in a shard_map. The arguments must then vary
+    # too, or reverse mode would sum their cotangents over the devices.
+    found = _typed_mesh(args, closed.consts), axes | placement.varying(closed.out_avals)
+    if found != (mesh, axes):
+        mesh, axes = found
+        closed, outputs = _trace(fun, args, mesh, axes)
     atoms: list[Any] = [atom for eqn in closed.jaxpr.eqns for atom in eqn.invars]
     literals = [np.asarray(atom.val, atom.aval.dtype) for atom in atoms if _is_float_literal(atom)]
-    return Staged([*closed.consts, *literals], _Program(closed.jaxpr, outputs))
+    return Staged([*closed.consts, *literals], _Program(closed.jaxpr, outputs, mesh))
+
+
+def _typed_mesh(*values: Tree) -> AbstractMesh:
+    """The mesh of ``values`` if it shows in types, and else the one in force."""
+    mesh = placement.mesh_of(values)
+    return mesh if mesh.explicit_axes else jax.sharding.get_abstract_mesh()
+
+
+def _trace(
+    fun: Callable[..., Tree], args: Tree, mesh: AbstractMesh, axes: placement.Axes
+) -> tuple[Any, Tree]:
+    def kind(leaf: Any) -> jax.ShapeDtypeStruct:
+        if not (mesh.explicit_axes or axes):
+            return tree.shapes(leaf)
+        spec = jax.typeof(leaf).sharding.spec if placement.is_explicit(leaf) else PartitionSpec()
+        return jax.ShapeDtypeStruct(
+            leaf.shape,
+            leaf.dtype,
+            sharding=NamedSharding(mesh, spec),
+            manual_axis_type=ManualAxisType(varying=axes),
+        )
+
+    with foreign.explained(), jax.sharding.use_abstract_mesh(mesh):
+        # The new lambda defeats JAX's cache of traces, which would return stale constants.
+        return jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*jax.tree.map(kind, args))
 
 
 def has_jvp(fun: Callable[..., Tree], *args: Tree) -> bool:

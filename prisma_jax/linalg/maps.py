@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import devices, inputs, tree
 from prisma_jax.core.linear import Direction, linear
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.staging import Staged, stage
@@ -82,7 +82,9 @@ def staged_linear(K: Callable[[Tree], Tree], like: Tree, name: str) -> tuple[Ope
         staged = _WithAdjoint(staged, transposed)
     leaves, structure = jax.tree.flatten(shapes)
     with jax.ensure_compile_time_eval():
-        finite, is_linear, fits = _probe(staged, structure, tuple(leaves))
+        finite, is_linear, fits = devices.automatic(
+            lambda K: _probe(K, structure, tuple(leaves)), staged
+        )
         valid = inputs.require(finite, f"{name} is not linear, or holds NaN or inf")
         advice = "move any offset into the term, as in L1(weight, center)"
         valid &= inputs.require(is_linear, f"{name} is not linear: {advice}")

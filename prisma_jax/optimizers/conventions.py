@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import devices, inputs, tree
+from prisma_jax.core.staging import as_pytree
 from prisma_jax.core.tree import Tree
 
 # Applying an update rounds twice: the update itself, and the sum.
@@ -32,23 +33,36 @@ class Rule(NamedTuple):
     point: Callable[[Any], Tree]
 
 
-def transformation(name: str, rule: Rule) -> optax.GradientTransformationExtraArgs:
-    """``rule`` in the form that optax takes."""
+def transformation(
+    name: str, make: Callable[..., Rule], *numbers: Tree
+) -> optax.GradientTransformationExtraArgs:
+    """The rule ``make(*numbers)`` in the form that optax takes. ``make`` closes over no array."""
+    numbers = tuple(as_pytree(number) if callable(number) else number for number in numbers)
+
+    def first(params: Tree, numbers: tuple) -> Any:
+        rule = make(*numbers)
+        state = rule.init(_widened(params)) if jax.tree.leaves(params) else rule.blank(params)
+        return jax.tree.map(jnp.copy, state)  # a buffer that is held twice cannot be donated
+
+    def advance(params: Tree, gradient: Tree, state: Any, numbers: tuple) -> tuple[Tree, Any]:
+        rule = make(*numbers)
+        params, kept = jax.tree.map(jnp.asarray, params), rule.point(state)
+        gradient = jax.tree.map(lambda new, own: jnp.asarray(new, own.dtype), gradient, kept)
+        state = rule.step(gradient, state, jax.tree.map(_refined, params, kept))
+        return jax.tree.map(_update, params, rule.point(state)), state
 
     def init(params: Tree) -> Any:
         inputs.refuse_keys(params, "params")
-        state = rule.init(_widened(params)) if jax.tree.leaves(params) else rule.blank(params)
-        return jax.tree.map(jnp.copy, state)  # a buffer that is held twice cannot be donated
+        if not jax.tree.leaves(params):
+            return first(params, numbers)
+        return devices.automatic(first, params, numbers, like=params)
 
     def update(updates: Tree, state: Any, params: Tree = None, **unused: Any) -> tuple[Tree, Any]:
         if not jax.tree.leaves(updates):
             return updates, state
         if params is None:
             raise ValueError(f"{name} needs the parameters: update(grads, state, params)")
-        params, kept = jax.tree.map(jnp.asarray, params), rule.point(state)
-        gradient = jax.tree.map(lambda new, own: jnp.asarray(new, own.dtype), updates, kept)
-        state = rule.step(gradient, state, jax.tree.map(_refined, params, kept))
-        return jax.tree.map(_update, params, rule.point(state)), state
+        return devices.automatic(advance, params, updates, state, numbers, like=params)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import optax
@@ -40,8 +41,10 @@ def prisma_optimizer(
         beta: As in ``Prisma``.
     """
     check_arguments(learning_rate, g, h)
-    method = Prisma(a=a, beta=beta)
+    return transformation("prisma_optimizer", _rule, learning_rate, g, h, Prisma(a=a, beta=beta))
 
+
+def _rule(learning_rate: optax.ScalarOrSchedule, g: Any, h: Any, method: Prisma) -> Rule:
     def linearised(gradient: Tree, count: Array) -> Problem:
         # A warm-up starts at a rate of zero, which stands for a step too small to see.
         rate = rate_at(learning_rate, count, gradient).clip(min=1e-30)
@@ -76,4 +79,4 @@ def prisma_optimizer(
         smoothness, memory = tree.cast(problem.f.lipschitz, y), state.memory._replace(y=y)
         return method.step(problem, state._replace(smoothness=smoothness, memory=memory))
 
-    return transformation("prisma_optimizer", Rule(init, blank, step, lambda state: state.memory.y))
+    return Rule(init, blank, step, lambda state: state.memory.y)

@@ -11,6 +11,7 @@ d is the gradient or its running mean, and Γ holds a step for each entry. The s
 subgradients u and v, not Γ times them, so they stay right when a schedule changes Γ.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -100,8 +101,13 @@ def proximal_optimizer(
     for name, decay in (("momentum", 0 if momentum is None else momentum), ("b2", b2)):
         decay = inputs.as_scalar(decay, name)
         inputs.require((decay >= 0) & (decay <= 1), f"{name} must be between 0 and 1")
-    problem = _arranged(g, h)
+    rule, numbers = functools.partial(_rule, bool(adaptive)), (learning_rate, momentum, b2, eps)
+    return transformation("proximal_optimizer", rule, _arranged(g, h), *numbers)
 
+
+def _rule(
+    adaptive: bool, problem: Problem, learning_rate: Any, momentum: Any, b2: Any, eps: Any
+) -> Rule:
     def state_with(x: Tree, estimate: Tree, u: tuple, norms: tuple) -> ProximalState:
         zeros = tree.zeros_like(x)
         v, mean = zeros if problem.g else None, None if momentum is None else zeros
@@ -136,7 +142,7 @@ def proximal_optimizer(
             state = state._replace(mean=gradient)
         return tree.where(moves, _split(problem, state, gradient, steps, adaptive), state)
 
-    return transformation("proximal_optimizer", Rule(init, blank, step, lambda state: state.x))
+    return Rule(init, blank, step, lambda state: state.x)
 
 
 def _arranged(g: Any, h: Any) -> Problem:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs, lanes, tree
+from prisma_jax.core import devices, inputs, lanes, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.solver.loop import Run, Stage, run_stage
@@ -63,6 +63,10 @@ class Task(Pytree):
 def drive(task: Task, warm_start: Any, settings: Options, valid: ArrayLike, throw: bool) -> Any:
     """Solve ``task``. ``valid`` is false for traced bad input."""
     earlier = _read_warm_start(task, warm_start)
+    return deliver(devices.automatic(_solve, task, earlier, settings, valid), throw)
+
+
+def _solve(task: Task, earlier: Tree, settings: Options, valid: ArrayLike) -> Solution:
     run, pending = _first_stage(task, earlier, settings, valid)
     for index in range(1, len(task.stages())):
         if inputs.is_traced(pending):
@@ -71,7 +75,7 @@ def drive(task: Task, warm_start: Any, settings: Options, valid: ArrayLike, thro
         if not pending:
             break
         run, pending = _later_stage(task, run, settings, index)
-    return deliver(_result(task, run), throw)
+    return _result(task, run)
 
 
 def _read_warm_start(task: Task, warm_start: Any) -> Tree:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import devices, foreign, inputs, tree
 from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
@@ -49,7 +49,8 @@ def regularization_path(
     if not isinstance(result, Solution):
         raise TypeError(f"solver must return the whole result, not {type(result).__name__}")
     warm = stage(lambda lam, earlier: solver(lam, warm_start=earlier), lam, result)
-    return deliver(_path(cold, warm, values, min(chunk_size, len(values))), throw)
+    path = functools.partial(_path, chunk_size=min(chunk_size, len(values)))
+    return deliver(devices.automatic(path, cold, warm, values), throw)
 
 
 @functools.partial(jax.jit, static_argnames="chunk_size")
@@ -76,5 +77,6 @@ def _path(cold: Staged, warm: Staged, lams: Array, chunk_size: int) -> Any:
 def lam_max_l1(f: Callable[[Tree], ArrayLike], like: Tree) -> Array:
     """The least λ at which x = 0 minimises f(x) + λ‖x‖₁, for x shaped like ``like``: ‖∇f(0)‖∞."""
     origin = jax.tree.map(jnp.zeros_like, as_variable(like))
-    gradient = Problem(f=stage(f, origin)).value_and_gradient(origin)[1]
+    with foreign.explained():
+        gradient = Problem(f=f).value_and_gradient(origin)[1]
     return jnp.stack([jnp.max(abs(leaf), initial=0) for leaf in jax.tree.leaves(gradient)]).max()

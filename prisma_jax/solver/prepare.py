@@ -1,5 +1,7 @@
 """From what a user passed to arguments that ``jit`` can cache on, with every check made."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import inputs, placement, tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
@@ -52,6 +54,11 @@ class _StagedTerm(Term):
 
 def prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
     """Stage each function in ``problem``. Also returns whether its traced numbers are valid."""
+    with placement.under_mesh_of(problem, x0):
+        return _prepare(problem, x0)
+
+
+def _prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
     flags: list[Any] = [inputs.require_finite(leaf, "x0") for leaf in jax.tree.leaves(x0)]
 
     def prepare_term(term: Term, x: Tree) -> Term:
@@ -75,7 +82,7 @@ def prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
         f = f._replace(fun=_stage_scalar(f.fun, x0, "f"))
     g = tuple(prepare_term(term, x0) for term in problem.g)
     h = None if problem.h is None else prepare_term(problem.h, x0)
-    return problem._replace(f=f, g=g, h=h), inputs.namespace(flags).array(flags).all()
+    return problem._replace(f=f, g=g, h=h), functools.reduce(operator.and_, flags)
 
 
 def _in_precision(leaf: Any, dtype: np.dtype) -> Any:

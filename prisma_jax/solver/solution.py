@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prisma_jax.core import inputs, lanes
+from prisma_jax.core import inputs, lanes, placement
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.solver.loop import History, Run
@@ -126,18 +126,18 @@ def deliver(solution: AnySolution, throw: bool) -> AnySolution:
 
 @jax.jit
 def _guarded(solution: AnySolution) -> AnySolution:
-    """Raise at run time. Every field depends on the callback, so XLA cannot drop it."""
+    """Raise at run time, on every device at once: one that went on would wait for the others."""
     advice = {status: solution.advice(status) for status in Status}
 
     def fail(code: int) -> None:
         raise ConvergenceError(f"{Status(code).name}: {advice[Status(code)]}")
 
-    worst = lanes.largest(solution.status)
-    passed = lax.cond(
-        worst == int(Status.CONVERGED),
-        lambda: jnp.asarray(True),
-        lambda: jax.pure_callback(fail, jax.ShapeDtypeStruct((), bool), worst),
-    )
+    worst = lanes.largest(jnp.max(solution.status))
+    if axes := placement.varying(worst):
+        worst = lax.pmax(worst, tuple(axes))
+    passed = worst == int(Status.CONVERGED)
+    lax.cond(passed, lambda: None, lambda: jax.debug.callback(fail, worst, partitioned=True))
+    # Every field comes from this computation, so none can be read without meeting the error.
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), solution)
 
 

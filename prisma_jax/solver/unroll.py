@@ -8,7 +8,7 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import devices, inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.prisma import Prisma
@@ -45,7 +45,8 @@ def unroll(
     problem, valid = prepare(method.arrange(Problem(f=f, g=g, h=h)), x0)
     dtype = tree.real_dtype(x0)
     settings = options(dtype, tol=residual_tol(dtype), max_steps=0)
-    return _unroll(problem, method, x0, settings, valid, steps)
+    run = functools.partial(_unroll, steps=steps)
+    return devices.automatic(run, problem, method, x0, settings, valid, like=x0)
 
 
 @functools.partial(jax.jit, static_argnames="steps")

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import prisma_jax as pj
-from prisma_jax.terms import L1, Box, Composed
+from prisma_jax.terms import L1, Box, Composed, L2Ball
 
 Y, ANSWER = np.array([3.0, 0.5, -9.0, 1.5]), np.array([2.0, 0.0, -4.0, 0.5])
 TERMS = {"g": L1(1.0), "h": Box(-4.0, 4.0)}
@@ -76,3 +77,21 @@ def test_donated_buffers(make):
 def test_a_key_among_the_parameters_is_refused(make):
     with pytest.raises(TypeError, match=r"params\['rng'\] is a PRNG key"):
         make(0.1, **TERMS).init({"w": jnp.zeros(4), "rng": jax.random.PRNGKey(0)})
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(AxisType.Auto, marks=pytest.mark.slow), AxisType.Explicit]
+)
+def test_the_state_is_sharded_like_the_parameters(make, kind):
+    mesh = jax.make_mesh((2,), ("i",), (kind,))
+    places = {"a": PartitionSpec("i", None), "b": PartitionSpec(None, "i")}
+    places = {name: NamedSharding(mesh, spec) for name, spec in places.items()}
+    # On automatic axes it is the compiler that places what a ball makes of all leaves together.
+    optimizer = make(0.1, g=L1(1.0), h=L2Ball(1.0) if kind == AxisType.Explicit else Box(0.0, 1.0))
+    params = jax.device_put({"a": np.ones((4, 4)), "b": np.ones((4, 4))}, places)
+    first = jax.jit(optimizer.init)(params) if kind == AxisType.Explicit else optimizer.init(params)
+    second = jax.jit(optimizer.update)(params, first, params)
+    leaves = [pair for pair in jax.tree.leaves_with_path((first, second)) if pair[1].ndim]
+    assert len(leaves) > 8
+    for path, leaf in leaves:
+        assert leaf.sharding.is_equivalent_to(places[path[-1].key], 2), path

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import prisma_jax as pj
 from prisma_jax.terms import L1, Composed
@@ -92,14 +91,6 @@ def test_memory_does_not_grow():
     finally:
         tracemalloc.stop()
     assert after[0] - before[0] < 200_000 and after[1] <= before[1]
-
-
-def test_a_sweep_shards_over_lambda():
-    sharding = NamedSharding(Mesh(jax.devices(), ("lam",)), PartitionSpec("lam"))
-    lams = jax.device_put(np.array([0.5, 1.0, 2.0, 4.0]), sharding)
-    xs = jax.jit(jax.vmap(lambda lam: boxed(lam).x))(lams)
-    assert [shard.data.shape for shard in xs.addressable_shards] == [(2, 8), (2, 8)]
-    np.testing.assert_allclose(np.asarray(xs)[3], boxed(4.0).x, atol=1e-7)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

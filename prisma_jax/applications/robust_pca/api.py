@@ -1,12 +1,10 @@
 """The public function: its checks, its defaults and its result."""
 
-import functools
 from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.applications.robust_pca import sharding
 from prisma_jax.applications.robust_pca.certificate import allowance
 from prisma_jax.applications.robust_pca.problem import RobustPCAState
 from prisma_jax.applications.robust_pca.task import RobustPCATask, may_be_quick
@@ -70,7 +68,7 @@ def robust_pca(
         >>> print(f"{sol.x[2, 3]:.1f} + {sol.sparse[2, 3]:.1f}")
         1.0 + 9.0
     """
-    values, observed, valid = sharding.with_missing(M, mask)
+    values, observed, valid = inputs.with_missing(M, mask)
     shape, dtype = values.shape, values.dtype
     lam = inputs.as_scalar(max(shape) ** -0.5 if lam is None else lam, "lam", dtype)
     valid = valid & inputs.require_nonnegative(lam, "lam")
@@ -79,8 +77,7 @@ def robust_pca(
     settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
     quick = may_be_quick(values, lam)
     task = RobustPCATask(values, observed, lam, valid, method, quick, RobustPCASolution)
-    solve = sharding.automatic(functools.partial(drive, throw=throw), values)
-    return solve(task, warm_start, settings, valid)
+    return drive(task, warm_start, settings, valid, throw)
 
 
 def _default_tol(shape: tuple[int, int], dtype: Any) -> float:
