@@ -8,7 +8,35 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from prisma_jax.core import rounding, tree
-from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.pytree import Pytree, static
+
+# Sparse entries are multiplied in squares of this side: enough to hide the cost of a loop's pass.
+_SIDE = 64
+
+
+class _Entries(Pytree):
+    """A sparse matrix whose entries fill only the first ``count`` rows of these arrays."""
+
+    data: Array
+    rows: Array
+    cols: Array
+    count: Array
+    shape: tuple[int, int] = static()
+
+    @property
+    def T(self) -> "_Entries":
+        return _Entries(self.data, self.cols, self.rows, self.count, self.shape[::-1])
+
+    def __matmul__(self, x: Array) -> Array:
+        unchecked: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+        def add(i: Array, total: Array) -> Array:
+            parts = jnp.expand_dims(self.data[i], range(1, x.ndim)) * x.at[self.cols[i]].get(
+                **unchecked
+            )
+            return total.at[self.rows[i]].add(parts, **unchecked)
+
+        return lax.fori_loop(0, self.count, add, jnp.zeros((self.shape[0], *x.shape[1:]), x.dtype))
 
 
 class Design(Pytree):
@@ -75,6 +103,23 @@ class Design(Pytree):
             return matrix
         return jnp.pad(matrix - self.mean[None], ((0, 0), (0, 1)), constant_values=1)
 
+    def only(self, kept: Array) -> "Design":
+        """A sparse matrix for products alone, which cost only what the ``kept`` columns hold."""
+        (rows, cols), (n, p), size = self.matrix.indices.T, self.matrix.shape, _SIDE**2
+        chosen = kept[cols] & (rows < n) & (cols < p)  # the others may be padding
+        place, count = jnp.cumsum(chosen, dtype=jnp.int32) - 1, -(-len(rows) // size)
+        # Transposing each square parts neighbours, whose sums would wait for each other.
+        parted = place // size * size + place % _SIDE * _SIDE + place % size // _SIDE
+        source = jnp.full(count * size, len(rows), jnp.int32)
+        source = source.at[jnp.where(chosen, parted, count * size)].set(
+            jnp.arange(len(rows), dtype=jnp.int32), mode="drop"
+        )
+        data, rows, cols = (
+            part.at[source].get(mode="fill", fill_value=0).reshape(count, size)
+            for part in (self.matrix.data, rows, cols)
+        )
+        return self._replace(matrix=_Entries(data, rows, cols, place[-1] // size + 1, (n, p)))
+
     def columns(self, index: Array) -> "Design":
         """Some distinct columns, dense and centred, so that their products cancel nothing."""
         if self.is_sparse:
@@ -130,4 +175,6 @@ def _times(matrix: Any, x: Array) -> Array:
 
 
 def _back(matrix: Any, theta: Array) -> Array:
+    if isinstance(matrix, _Entries):
+        return _times(matrix.T, theta)
     return (theta[:, 0] @ matrix)[:, None] if theta.shape[1] == 1 else (theta.T @ matrix).T

@@ -198,7 +198,7 @@ class RegressionTask(Task):
     def _state(self, end: Iterate, value: Array) -> State:
         x, gradient = self.unstack(self.design.uncentred(end.x)), self.unstack(end.gradient)
         problem = Recentred().arrange(self.penalties._replace(f=self.loss))
-        step = tree.ratio(jnp.ones_like(value), end.stiffness, 1)
+        step = tree.ratio(jnp.ones_like(value), end.stiffness * jnp.max(self.design.size) ** 2, 1)
         y = tree.add(x, gradient, -step)
         u = tuple(tree.scale(1 / step, tree.sub(y, term.prox(y, step))) for term in problem.g)
         ones = (jnp.ones_like(value),) * len(u)

@@ -56,15 +56,15 @@ def duality_gap(loss: Loss, penalty: Penalty, x: Array, z: Array, dual: Dual) ->
     scale = jnp.where(_is_unbounded(penalty, own), penalty.l1 / abs(own), scale)
     s = jnp.min(scale, initial=1)
 
-    gap = loss.mismatch(z, s * dual.theta) + jnp.sum(_entrywise_mismatch(penalty, x, s * own))
+    gap = loss.mismatch(z, s * dual.theta) + _entrywise_mismatch(penalty, x, s * own)
     if shared is not None:
-        gap += jnp.sum((along - s * shared) * x)
+        gap += tree.dot(along - s * shared, x)
     near = (low == high) | (error != 0) | (jnp.minimum(v - low, high - v) < limit)
     if groups is not None:
         near &= (size > 0) | (scale < 1 + rounding.slack(x))
     forgiven = jnp.where(near, abs(error - left) + dual.rounding, 0)
     stiffness = dual.stiffness if penalty.l2 is None else dual.stiffness + penalty.l2
-    doubt = _COLLINEARITY * jnp.sum(ratio(forgiven, jnp.sqrt(stiffness)) ** 2)
+    doubt = _COLLINEARITY * tree.dot(forgiven, ratio(forgiven, stiffness))
     return (tree.sqrt(jnp.maximum(gap, 0)) + jnp.sqrt(doubt)) ** 2
 
 
@@ -93,9 +93,10 @@ def _is_unbounded(penalty: Penalty, v: Array) -> Array:
 def _entrywise_mismatch(penalty: Penalty, x: Array, v: Array) -> Array:
     """For a v that has been scaled into the conjugate's domain, to within rounding."""
     if penalty.l2 is None and penalty.bounds is None:
-        return penalty.entrywise(x) - v * x
+        return tree.dot(penalty.secant(x) - v, x)
     excess = soft(v, penalty.l1)
     best = jnp.where(excess == 0, 0, excess / (0 if penalty.l2 is None else penalty.l2))
     best = penalty.clip(best)
     best = jnp.where(jnp.isinf(best), x, best)
-    return penalty.entrywise(x) - penalty.entrywise(best) - v * (x - best)
+    parts = (penalty.secant(x) - v) * x - (penalty.secant(best) - v) * best
+    return tree.dot(parts, jnp.ones_like(x))

@@ -1,12 +1,10 @@
-"""G = Aᵀ·H·A in three forms, each of which can solve with I + Rᵀ·G·R."""
+"""G = Aᵀ·H·A in three forms, of which two can factorise I + Rᵀ·G·R."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
-from jax.scipy.sparse.linalg import cg
 
 from prisma_jax.core.pytree import Pytree
-from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.design import Design
 from prisma_jax.methods.working_set.losses import Curvature
 from prisma_jax.methods.working_set.penalty import Root
@@ -21,9 +19,6 @@ _MOST_ENTRIES, _MOST_WORK = 2**26, 2000
 # Factorising on the side of the samples needs a new Gram matrix for each Newton step, so it pays
 # only if the columns outnumber the samples by this much.
 _WIDE = 1.5
-
-# Conjugate gradients stop at this share of the residual, since the support may change anyway.
-_FORCING, _MOST_CG_STEPS = 0.1, 500
 
 
 class Hessian(Pytree):
@@ -68,25 +63,25 @@ class ByColumns(Hessian):
 
 
 class BySamples(Hessian):
-    """G = B·Bᵀ, for wide data and one task, solved through Woodbury's identity."""
+    """G = Bᵀ·B, for wide data and one task, solved through Woodbury's identity."""
 
     factor: Array
 
     @classmethod
     def of(cls, design: Design, curvature: Curvature) -> "BySamples":
-        factor = (jnp.sqrt(curvature.diagonal) * design.dense()).T
-        return cls(jnp.sum(factor**2, 1, keepdims=True), factor)
+        A = design.dense()
+        return cls((curvature.diagonal[:, 0] @ A**2)[:, None], jnp.sqrt(curvature.diagonal) * A)
 
     def times(self, x: Array) -> Array:
-        return (self.factor @ (x[:, 0] @ self.factor))[:, None]
+        return ((self.factor @ x[:, 0]) @ self.factor)[:, None]
 
     def solve(self, root: Root, b: Array) -> Array:
-        C = root.back(self.factor[:, None])[:, 0]
-        return b - (C @ _solve_shifted(_gram(C), b[:, 0] @ C))[:, None]
+        C = root.back(self.factor.T[:, None])[:, 0].T
+        return b - (_solve_shifted(C @ C.T, C @ b[:, 0]) @ C)[:, None]
 
 
 class ByProducts(Hessian):
-    """G as products with A, solved by conjugate gradients."""
+    """G as products with A, which has no ``solve``."""
 
     design: Design
     curvature: Curvature
@@ -97,20 +92,6 @@ class ByProducts(Hessian):
 
     def times(self, x: Array) -> Array:
         return self.design.back(self.curvature.times(self.design.times(x)))
-
-    def solve(self, root: Root, b: Array) -> Array:
-        diagonal = 1 + root.scale**2 * self.diagonal
-        size = jnp.max(abs(b))  # squares must stay in range
-        return (
-            size
-            * cg(
-                lambda y: y + root.back(self.times(root.times(y))),
-                ratio(b, size),
-                tol=_FORCING,
-                maxiter=_MOST_CG_STEPS,
-                M=lambda y: y / diagonal,
-            )[0]
-        )
 
 
 Kind = type[ByColumns] | type[BySamples] | type[ByProducts]
@@ -130,5 +111,5 @@ def _gram(B: Array) -> Array:
 
 
 def _solve_shifted(matrix: Array, b: Array) -> Array:
-    shifted = matrix + jnp.eye(len(b), dtype=b.dtype)
+    shifted = matrix.T + jnp.eye(len(b), dtype=b.dtype)  # the transpose is in LAPACK's order
     return cho_solve((lax.linalg.cholesky(shifted, symmetrize_input=False), True), b)

@@ -11,10 +11,11 @@ from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.design import Design
 from prisma_jax.methods.method import Method
-from prisma_jax.methods.working_set import hessian, model
+from prisma_jax.methods.working_set import descent, hessian, model
 from prisma_jax.methods.working_set.gap import Dual, duality_gap
-from prisma_jax.methods.working_set.losses import Loss, Squares
+from prisma_jax.methods.working_set.losses import Curvature, Loss, Squares
 from prisma_jax.methods.working_set.penalty import Penalty
+from prisma_jax.methods.working_set.sums import sums
 
 # A working set is outgrown once the support leaves under this share of it for newcomers.
 _ROOM = 1 / 8
@@ -26,7 +27,10 @@ _SMALL = 2**20
 _PATIENCE = 3
 
 # Where products are the whole cost, a step aims only for this share of the last gap.
-_FORCING = 0.01
+_FORCING = 0.03
+
+# Sparse products read only the columns that would move if the gradient were this much larger.
+_NEAR = 1.1
 
 # Armijo's share of the promised decrease, and the shortest step that is tried.
 _DECREASE, _SHORTEST = 0.01, 2.0**-40
@@ -48,10 +52,11 @@ class Iterate(NamedTuple):
     gradient: Array  # near the loss's. It only ranks the columns, so it may be stale
     value: Array
     gap: Array
+    blur: Array  # the rounding of the value
     floor: Array  # a value that is all rounding
     used: Array  # the rows of x that are not zero
     wanted: Array  # those, and the ones that the gradient would move
-    stiffness: Array  # the largest curvature along an entry
+    stiffness: Array  # the mean of the loss's curvature
     damping: Array
     caution: Array  # it divides σ, and grows when a model could not be minimised
     least_gap: Array
@@ -76,9 +81,15 @@ def first_iterate(problem: Regression, x: Array, hint: Array, has_hint: Array) -
     x, z, value = tree.where(better, (x, z, value), (origin, at_origin, cold))
     stale = ~(better & has_hint & jnp.isfinite(jnp.sum(hint)))
     gradient = lanes.when(stale, lambda: design.back(loss.gradient(z)), hint)
-    one, none, used = jnp.ones_like(value), jnp.int32(0), _count(x != 0)
-    floor = rounding.eps(x) ** 2 * cold
-    return Iterate(x, gradient, value, value, floor, used, used, one, one, one, value, none, none)
+    one, none, used = (
+        jnp.ones_like(value),
+        jnp.int32(0),
+        jnp.sum(jnp.any(x != 0, 1), dtype=jnp.int32),
+    )
+    blur, floor = _blur(design, x, loss.gradient(z), value), rounding.eps(x) ** 2 * cold
+    return Iterate(
+        x, gradient, value, value + blur, blur, floor, used, used, one, one, one, value, none, none
+    )
 
 
 class WorkingSet(Method):
@@ -128,19 +139,19 @@ def _step(method: WorkingSet, problem: Regression, state: Iterate) -> Iterate:
 
     # Moving the intercept back to the user's origin rounds it.
     slip = 0 if design.mean is None else rounding.eps(x) * (abs(design.mean) @ abs(x[:-1]))
-    gap = duality_gap(problem.loss, penalty, x, z, dual) + moved.gap
+    gap = duality_gap(problem.loss, penalty, x, z, dual) + moved.blur
     gap += jnp.sum(slip * (abs(dual.gradient[-1]) + dual.stiffness[-1] * slip))
-    gap = jnp.fmin(gap, moved.value + moved.gap)
-    gained = (moved.value < state.value - moved.gap) | (gap < state.least_gap / 2)
+    gap = jnp.fmin(gap, moved.value + moved.blur)
+    gained = (moved.value < state.value - moved.blur) | (gap < state.least_gap / 2)
     gained &= moved.value > moved.floor
     violated = penalty.violation(x, dual.gradient, design.spread[:, None]) > 0
+    used, wanted = sums(jnp.any(x != 0, 1).astype(jnp.int32), jnp.any((x != 0) | violated, 1))
     return moved._replace(
         x=x,
         gradient=dual.gradient,
         gap=gap,
-        used=_count(x != 0),
-        wanted=_count((x != 0) | violated),
-        stiffness=moved.stiffness * jnp.max(design.size) ** 2,
+        used=used,
+        wanted=wanted,
         least_gap=jnp.where(gained, jnp.minimum(gap, state.least_gap), state.least_gap),
         idle=jnp.where(gained, 0, state.idle + 1),
     )
@@ -155,8 +166,15 @@ def choose(problem: Regression, x: Array, gradient: Array, width: int) -> Array:
     return lax.top_k(score.astype(jnp.float32), width)[1]  # far quicker than in float64
 
 
-def _count(marked: Array) -> Array:
-    return jnp.sum(jnp.any(marked, 1), dtype=jnp.int32)
+def _rounding_of_prediction(design: Design, x: Array) -> Array:
+    """In a typical entry."""
+    return rounding.eps(x) * tree.norm(design.size[:, None] * x) / design.shape[0] ** 0.5
+
+
+def _blur(design: Design, x: Array, theta: Array, value: Array) -> Array:
+    """How far rounding may move a value. The samples' errors are unrelated, and add as squares."""
+    in_samples = _rounding_of_prediction(design, x) * tree.norm(theta)
+    return rounding.cancellation(x) * value + 4 * in_samples
 
 
 def _dual(design: Design, theta: Array, curvature: Array) -> Dual:
@@ -169,46 +187,24 @@ def _dual(design: Design, theta: Array, curvature: Array) -> Dual:
 def _newton(
     method: WorkingSet, kind: hessian.Kind, problem: Regression, state: Iterate
 ) -> tuple[Iterate, Array, Dual]:
-    """A proximal Newton step (Lee, Sun and Saunders, 2014), its prediction and its dual point.
-
-    The iterate's ``gap`` is only the rounding of its value, and its ``stiffness`` the loss's mean.
-    """
+    """A proximal Newton step (Lee, Sun and Saunders, 2014), its prediction and its dual point."""
     design, loss, penalty, x = problem.design, problem.loss, problem.penalty, state.x
-    (n, _), eps, z = design.shape, rounding.eps(x), design.times(x)
+    eps, z = rounding.eps(x), design.times(x)
     curvature = loss.curvature(z, state.damping)
     mean = jnp.mean(curvature.diagonal)
     here = _dual(design, loss.gradient(z), mean)
-    G = problem.fixed or kind.of(design, curvature)
-    # A column that the loss cannot see needs a finite step too.
-    scale = jnp.maximum(G.diagonal, eps * here.stiffness)
-    scale = jnp.where(scale > 0, scale, jnp.finfo(x.dtype).tiny ** 0.25)
-
-    quadratic = model.Model(x, here.gradient, G, penalty, scale)
-    # The gap is about the slopes' relative error. If it has been missed, ask for more.
-    share = jnp.minimum(method.tol, state.error**2) / 10
-    if kind is hessian.ByProducts:
-        share = jnp.maximum(share, _FORCING * state.error)
-    sigma = model.first_sigma(quadratic) / state.caution
-    answer = model.minimise(quadratic, sigma, share, here.rounding)
-
-    def blur(x: Array, theta: Array, value: Array) -> tuple[Array, Array]:
-        """How rounding may move a value, and the value of a prediction that is all rounding."""
-        typical = eps * jnp.linalg.norm(design.size[:, None] * x) / n**0.5  # in an entry of z
-        floor = 2 * jnp.sum(curvature.diagonal) * typical**2
-        return rounding.cancellation(x) * value + 4 * typical * tree.norm(theta) + floor, floor
+    answer = _minimise_model(method, kind, problem, state, curvature, here)
 
     move = answer.x - x
     image = design.times(move)
-    before = loss.value(z) + penalty.value(x)
-    promised = jnp.sum(here.gradient * move) + penalty.value(answer.x) - penalty.value(x)
-    room = blur(x, here.theta, before)[0]
+    before, promised = state.value, -tree.dot(image, curvature.times(image))
 
     def is_too_long(t: Array) -> Array:
         value = loss.value(z + t * image) + penalty.value(x + t * move)
-        return ~(value <= before + _DECREASE * t * jnp.minimum(promised, 0) + room) & (t > 0)
+        return ~(value <= before + _DECREASE * t * promised + 2 * state.blur) & (t > 0)
 
     t = lax.while_loop(
-        is_too_long, lambda t: jnp.where(t > _SHORTEST, t / 2, 0), jnp.ones_like(room)
+        is_too_long, lambda t: jnp.where(t > _SHORTEST, t / 2, 0), jnp.ones_like(before)
     )
     whole = t == 1
     # The model's own dual point meets the penalty's conditions, so the gap is of second order.
@@ -217,12 +213,12 @@ def _newton(
     z = design.times(x)
     theta = jnp.where(whole, theta, loss.gradient(z))
     value = loss.value(z) + penalty.value(x)
-    room, floor = blur(x, theta, value)
-    failed = jnp.all(move == 0) | (~whole & isinstance(loss, Squares))
+    floor = 2 * z.size * mean * _rounding_of_prediction(design, x) ** 2
+    failed = (promised == 0) | (~whole & isinstance(loss, Squares))
     moved = state._replace(
         x=x,
         value=value,
-        gap=room,
+        blur=_blur(design, x, theta, value) + floor,
         floor=jnp.maximum(floor, jnp.minimum(state.floor, eps**2 * state.least_gap)),
         stiffness=mean,
         damping=jnp.clip(jnp.where(whole, state.damping**2 / 10, 3 * state.damping**0.5), eps, 1),
@@ -230,3 +226,32 @@ def _newton(
         work=state.work + answer.steps,
     )
     return moved, z, _dual(design, theta, mean)
+
+
+def _minimise_model(
+    method: WorkingSet,
+    kind: hessian.Kind,
+    problem: Regression,
+    state: Iterate,
+    curvature: Curvature,
+    here: Dual,
+) -> model.Answer:
+    design, penalty, x = problem.design, problem.penalty, state.x
+    G = problem.fixed or kind.of(design, curvature)
+    # A column that the loss cannot see needs a finite step too.
+    scale = jnp.maximum(G.diagonal, rounding.eps(x) * here.stiffness)
+    scale = jnp.where(scale > 0, scale, jnp.finfo(x.dtype).tiny ** 0.25)
+    # The gap is about the slopes' relative error. If it has been missed, ask for more.
+    share = jnp.minimum(method.tol, state.error**2) / 10
+    if kind is not hessian.ByProducts:
+        quadratic = model.Model(x, here.gradient, G, penalty, scale)
+        sigma = model.first_sigma(quadratic) / state.caution
+        return model.minimise(quadratic, sigma, share, here.rounding)
+
+    if design.is_sparse:
+        near = penalty.violation(x, _NEAR * here.gradient, jnp.ones_like(x)) >= 0
+        kept = jnp.any((x != 0) | near, 1)
+        G = G._replace(design=design.only(kept))
+        penalty = penalty._replace(l1=jnp.where(kept[:, None], penalty.l1, jnp.inf))
+    quadratic = model.Model(x, here.gradient, G, penalty, scale)
+    return descent.minimise(quadratic, jnp.maximum(share, _FORCING * state.error), here.rounding)

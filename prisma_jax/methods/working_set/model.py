@@ -19,6 +19,7 @@ from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.working_set.hessian import Hessian
 from prisma_jax.methods.working_set.penalty import Penalty, soft
+from prisma_jax.methods.working_set.sums import sums
 
 # A proximal step has been found once w misses it by under this share of its length.
 _SETTLED = 0.2
@@ -67,8 +68,9 @@ def first_sigma(model: Model) -> Array:
     """Large if few entries are about to leave their kinks, as along a path; else small."""
     x, gradient, _, penalty, scale = model
     trial, smooth = penalty.prox(x - gradient / scale, 1 / scale), penalty.is_smooth(x)
-    surprise = jnp.sum(jnp.where(smooth, 0, scale * (trial - x) ** 2))
-    known = jnp.sum(jnp.where(smooth, gradient**2 / scale, 0))
+    surprise, known = sums(
+        jnp.where(smooth, 0, scale * (trial - x) ** 2), jnp.where(smooth, gradient**2 / scale, 0)
+    )
     return jnp.clip(_GROWTH * tree.ratio(known, surprise, jnp.inf), _GROWTH, _largest_sigma(x))
 
 
@@ -83,13 +85,13 @@ def minimise(model: Model, sigma: Array, share: Array, noise: Array) -> Answer:
 
     def advance(point: _Point) -> _Point:
         shift, x, slope = _newton_step(model, point)
-        w, blur = (
-            model.x + shift,
-            _blur(model, point.sigma, x, slope, abs(shift) + abs(point.shift)),
-        )
+        w = model.x + shift
+        blur = _blur(model, point.sigma, x, slope, abs(shift) + abs(point.shift))
         miss, moved = jnp.maximum(abs(x - w) - blur, 0), abs(x - point.center)
-        settled = jnp.sum(scale * miss**2) <= _SETTLED**2 * jnp.sum(scale * moved**2)
-        done = jnp.all(scale * jnp.maximum(moved / point.sigma, miss) <= share * abs(slope) + noise)
+        right = scale * jnp.maximum(moved / point.sigma, miss) <= share * abs(slope) + noise
+        missed, length, wrong = sums(scale * miss**2, scale * moved**2, ~right)
+        settled, done = missed < _SETTLED**2 * length, wrong == 0
+        steps = jnp.where(jnp.isfinite(missed), point.steps + 1, _MOST_STEPS)
         # w is free of the rounding that σ magnifies in x, but only x knows which entries are zero.
         agree = (miss == 0) & penalty.is_smooth(x) & (w * x > 0) & (penalty.clip(w) == w)
         center = jnp.where(settled | done, jnp.where(agree, w, x), point.center)
@@ -97,10 +99,10 @@ def minimise(model: Model, sigma: Array, share: Array, noise: Array) -> Answer:
         factor = jnp.where(settled, _GROWTH, jnp.where(lost, 1 / _CUT, 1))
         sigma = jnp.clip(factor * point.sigma, jnp.minimum(point.sigma, _GROWTH), _largest_sigma(x))
         age = jnp.where(settled | lost, 0, point.age + 1)
-        return _Point(shift, x, center, sigma, age, done, point.steps + 1)
+        return _Point(shift, x, center, sigma, age, done, steps)
 
     def unfinished(point: _Point) -> Array:
-        return ~point.done & (point.steps < _MOST_STEPS) & jnp.isfinite(jnp.sum(point.x))
+        return ~point.done & (point.steps < _MOST_STEPS)
 
     x, none = model.x, jnp.int32(0)
     end = lax.while_loop(unfinished, advance, _Point(0 * x, x, x, sigma, none, none > 0, none))
@@ -109,7 +111,7 @@ def minimise(model: Model, sigma: Array, share: Array, noise: Array) -> Answer:
 
 def _blur(model: Model, sigma: Array, x: Array, slope: Array, shift: Array) -> Array:
     """How far rounding may move a proximal step."""
-    product = jnp.sqrt(model.scale * jnp.sum(model.scale * shift**2))
+    product = jnp.sqrt(model.scale * tree.dot(model.scale * shift, shift))
     sizes = sigma / model.scale * (abs(slope) + product) + abs(model.x)
     if (groups := model.penalty.groups) is not None:  # an error in a group's norm reaches all of it
         sizes += abs(x) * tree.ratio(groups.total(sizes * abs(x)), groups.total(x**2))
@@ -134,17 +136,17 @@ def _newton_step(model: Model, point: _Point) -> tuple[Array, Array, Array]:
     pull = jnp.where(fresh, guess, root.undo(miss) - root.back(G.times(held)))
     move = held + root.times(G.solve(root, pull))
     turn = G.times(move)
-    noise = jnp.sum(
-        jnp.where(root.scale > 0, abs(turn) * _blur(model, point.sigma, x, slope, shift), 0)
-    )
+    blur = jnp.where(root.scale > 0, _blur(model, point.sigma, x, slope, shift), 0)
+    fall, noise = sums(turn * miss, abs(turn) * blur)
 
     def trial(t: Array) -> tuple[Array, Array, Array]:
         """The prox at t along the move, and the dual's first two derivatives there."""
         x = penalty.prox(point.center - steps * (slope + t * turn), steps)
-        bend = jnp.sum(turn * move + penalty.root(x, steps).back(turn) ** 2)
-        return x, soft(jnp.sum(turn * (shift + t * move - (x - model.x))), noise), bend
+        bends = turn * move + penalty.root(x, steps).back(turn) ** 2
+        rise, bend = sums(turn * (shift + t * move - (x - model.x)), bends)
+        return x, soft(rise, noise), bend
 
-    flat = jnp.where(fresh, jnp.inf, _FLAT * abs(jnp.sum(turn * miss)))
+    flat = jnp.where(fresh, jnp.inf, _FLAT * abs(fall))
     t, x = _search(trial, flat, x)
     return shift + t * move, x, slope + t * turn
 

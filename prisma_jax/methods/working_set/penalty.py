@@ -9,7 +9,6 @@ from jax import Array, lax
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree, ratio
-from prisma_jax.prox.arguments import modulus
 
 # Newton finds a group's norm in one step if its entries share a step size, and else in a few.
 # The rest are for bisection, which bounds can make necessary.
@@ -103,17 +102,17 @@ class Penalty(Pytree):
         lower, upper = self.bounds
         return jnp.any((lower > upper) | ((self.l1 == jnp.inf) & ((lower > 0) | (upper < 0))))
 
-    def entrywise(self, x: Array) -> Array:
-        """Each entry's value, less its group's."""
-        value = jnp.where(x == 0, 0, self.l1) * modulus(x)
-        return value if self.l2 is None else value + self.l2 * x**2 / 2
+    def secant(self, x: Array) -> Array:
+        """Each entry's value, less its group's, over the entry."""
+        slope = jnp.where(x == 0, 0, self.l1) * jnp.sign(x)
+        return slope if self.l2 is None else slope + self.l2 * x / 2
 
     def value(self, x: Array) -> Array:
         """The value at a feasible x."""
-        value = self.entrywise(x)
+        slope = self.secant(x)
         if self.groups is not None:
-            value += self.groups.weight * ratio(x**2, self.groups.norm(x))
-        return jnp.sum(value)
+            slope += self.groups.weight * ratio(x, self.groups.norm(x))
+        return tree.dot(slope, x)
 
     def is_smooth(self, x: Array) -> Array:
         """Which entries lie on no kink and no bound."""

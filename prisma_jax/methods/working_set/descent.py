@@ -1,0 +1,81 @@
+"""Minimise the same model by products alone, when its Hessian is too large to factorise.
+
+Accelerated proximal gradient steps (Beck and Teboulle, 2009) in the metric diag(G), with restarts
+(O'Donoghue and Candès, 2015). The slope is linear in x, so a step takes one product with G.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from prisma_jax.core import rounding, tree
+from prisma_jax.methods.working_set.model import Answer, Model
+from prisma_jax.methods.working_set.sums import sums
+
+# The curvature in use falls by this factor with each step, so that it follows the support's. It
+# is raised to this much above any that a step meets, and that step is taken again.
+_RELAX, _RAISE = 0.98, 1.3
+
+# The method's next step goes on from there, with new columns.
+_MOST_STEPS = 1000
+
+
+class _Point(NamedTuple):
+    x: Array
+    slope: Array
+    ahead: Array  # x with momentum
+    slope_ahead: Array
+    theta: Array
+    curvature: Array
+    done: Array
+    steps: Array
+
+
+def minimise(model: Model, share: Array, noise: Array) -> Answer:
+    """Go on until the slope on the support is right but for this ``share``, and ``noise``."""
+    G, penalty, scale = model.hessian, model.penalty, model.scale
+
+    def advance(point: _Point) -> _Point:
+        steps = 1 / (point.curvature * scale)
+        x = penalty.prox(point.ahead - steps * point.slope_ahead, steps)
+        move, slope = x - point.ahead, model.gradient + G.times(x - model.x)
+        blur = noise + rounding.eps(x) * point.curvature * scale * abs(x)
+        length, bend, allowed, onward = sums(
+            scale * move**2,
+            move * (slope - point.slope_ahead),
+            jnp.where(x == 0, 0, share * abs(slope) + blur) ** 2 / scale,
+            scale * move * (x - point.x),
+        )
+        met, done = tree.ratio(bend, length), point.curvature**2 * length <= allowed
+
+        theta = jnp.where(onward < 0, 1, point.theta)
+        next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
+        push = (theta - 1) / next_theta
+        ahead = x + push * (x - point.x), slope + push * (slope - point.slope)
+        taken = _Point(
+            x, slope, *ahead, next_theta, _RELAX * point.curvature, done, point.steps + 1
+        )
+        refused = point._replace(curvature=_RAISE * met, done=done, steps=point.steps + 1)
+        return tree.where(met > point.curvature, refused, taken)
+
+    one, here = jnp.ones((), scale.dtype), (model.x, model.gradient)
+    start = _Point(*here, *here, one, one, jnp.asarray(False), jnp.int32(0))
+    end = lax.while_loop(lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start)
+    return Answer(end.x, end.x - model.x + _balance(model, end.x, end.slope, noise), end.steps)
+
+
+def _balance(model: Model, x: Array, slope: Array, noise: Array) -> Array:
+    """The move of the unpenalised entries after which their slope is zero, as the gap needs."""
+    penalty = model.penalty
+    free = penalty.is_smooth(x) & (penalty.gradient(jnp.ones_like(x)) == 0)
+    unit = jnp.where(free, lax.rsqrt(model.scale), 0)
+    move, _ = cg(
+        lambda y: unit * model.hessian.times(unit * y),
+        -unit * slope,
+        tol=rounding.cancellation(x),
+        atol=tree.norm(unit * noise),
+        maxiter=_MOST_STEPS,
+    )
+    return jnp.where(jnp.isfinite(jnp.sum(move)), unit * move, 0)
