@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import DropVar, Var
 from jax.typing import ArrayLike
 
 from prisma_jax.core import devices, foreign, inputs, tree
@@ -57,12 +58,13 @@ def regularization_path(
 def _path(cold: Staged, warm: Staged, lams: Array, chunk_size: int) -> Any:
     def solve_chunk(earlier: Solution, chunk: Array) -> tuple[Solution, Solution]:
         if chunk_size == 1:
-            results = jax.tree.map(lambda leaf: leaf[None], warm(chunk[0], earlier))
+            results = jax.tree.map(lambda leaf: leaf[None], onward(chunk[0], earlier))
         else:
-            results = jax.vmap(warm, in_axes=(0, None))(chunk, earlier)
+            results = jax.vmap(onward, in_axes=(0, None))(chunk, earlier)
         return jax.tree.map(lambda leaf: leaf[-1], results), results._replace(state=None)
 
     first, rest = cold(lams[0]), lams[1:]
+    onward = _prepared(warm, lams[0], first)
     padding = jnp.repeat(lams[-1:], -len(rest) % chunk_size, axis=0)
     chunks = jnp.concatenate([rest, padding]).reshape(-1, chunk_size, *lams.shape[1:])
     _, others = lax.scan(solve_chunk, first, chunks)
@@ -74,6 +76,33 @@ def _path(cold: Staged, warm: Staged, lams: Array, chunk_size: int) -> Any:
 
 
 @tree.precise
+def _prepared(fun: Callable[..., Tree], *like: Tree) -> Callable[..., Tree]:
+    """``fun``, with the work that depends on none of its arguments done now, and so only once.
+
+    XLA would repeat it for each λ: measuring the columns of A, say, or forming a Gram matrix.
+    """
+    closed, outputs = jax.make_jaxpr(fun, return_shape=True)(*like)
+    jaxpr, varying = closed.jaxpr, set(closed.jaxpr.invars)
+    once, each_time = [], []
+    for eqn in jaxpr.eqns:
+        if eqn.effects or any(isinstance(atom, Var) and atom in varying for atom in eqn.invars):
+            varying.update(eqn.outvars)
+            each_time.append(eqn)
+        else:
+            once.append(eqn)
+    made = [var for eqn in once for var in eqn.outvars if not isinstance(var, DropVar)]
+    unnamed = jaxpr.debug_info.with_unknown_names()
+    before = jaxpr.replace(invars=[], outvars=made, eqns=once, debug_info=unnamed)
+    known = [*closed.consts, *jax.core.eval_jaxpr(before, closed.consts)]
+    rest = jaxpr.replace(constvars=[*jaxpr.constvars, *made], eqns=each_time)
+
+    def call(*args: Tree) -> Tree:
+        flat = jax.core.eval_jaxpr(rest, known, *jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(outputs), flat)
+
+    return call
+
+
 def lam_max_l1(f: Callable[[Tree], ArrayLike], like: Tree) -> Array:
     """The least λ at which x = 0 minimises f(x) + λ‖x‖₁, for x shaped like ``like``: ‖∇f(0)‖∞."""
     origin = jax.tree.map(jnp.zeros_like, as_variable(like))

@@ -175,3 +175,18 @@ def test_results_start_and_resume_the_general_route_and_the_reverse(h):
 def test_bad_input_is_named(x0, f, message):
     with pytest.raises((TypeError, ValueError), match=message):
         pj.solve(x0, f=f())
+
+
+def test_a_path_measures_the_columns_and_forms_their_gram_matrix_once():
+    def path(A):
+        return pj.regularization_path(lambda lam, **options: net(lam, A=A, **options), [9, 3, 1])
+
+    def calls(jaxpr, looped=False):
+        for eqn in jaxpr.eqns:
+            yield eqn.params.get("name"), looped
+            if eqn.primitive.name == "scan" or eqn.params.get("name") == "_path":
+                yield from calls(eqn.params["jaxpr"].jaxpr, eqn.primitive.name == "scan")
+
+    found = set(calls(jax.make_jaxpr(path)(A[:, :12]).jaxpr))
+    assert {("_measure", False), ("_hessian", False), ("_first_stage", True)} <= found
+    assert not {("_measure", True), ("_hessian", True)} & found
