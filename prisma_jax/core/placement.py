@@ -4,7 +4,6 @@ JAX types say along which explicit axes an array is sharded and, inside ``shard_
 manual axes it varies. ``core/devices.py`` takes both off for a solve, and puts them back.
 """
 
-import contextlib
 from typing import Any
 
 import jax
@@ -22,21 +21,41 @@ def _types(values: Any) -> list[Any]:
     return [jax.typeof(a) if isinstance(a, Array) else a for a in jax.tree.leaves(values)]
 
 
+def _sharding(kind: Any) -> Any:
+    sharding = getattr(kind, "sharding", None)
+    return sharding if isinstance(sharding, NamedSharding) and not sharding.mesh.empty else None
+
+
 def mesh_of(*values: Any) -> AbstractMesh:
-    """The mesh in force, or else that of the first array that has one. It may be empty."""
+    """The mesh in force, or else that of the first array or type that has one. It may be empty."""
     current = jax.sharding.get_abstract_mesh()
-    if not current.empty:
-        return current
-    arrays = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, Array)]
-    return next(
-        (kind.sharding.mesh for kind in _types(arrays) if not kind.sharding.mesh.empty), current
+    meshes = (
+        sharding.mesh.abstract_mesh for sharding in map(_sharding, _types(values)) if sharding
     )
+    return next(meshes, current) if current.empty else current
 
 
-def under_mesh_of(*values: Any) -> contextlib.AbstractContextManager:
-    """Put in force the explicit mesh of ``values``, which ``vmap`` needs in every type it meets."""
-    mesh = mesh_of(values)
-    return jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else contextlib.nullcontext()
+def types_on(mesh: AbstractMesh, values: Any, axes: Axes) -> Any:
+    """The types in which to trace a function of ``values`` on ``mesh``, varying on ``axes``."""
+
+    def kind(leaf: Any) -> jax.ShapeDtypeStruct:
+        if not (mesh.explicit_axes or axes):
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+        own = _sharding(_types(leaf)[0])
+        spec = own.spec if own and own.mesh.explicit_axes else PartitionSpec()
+        return jax.ShapeDtypeStruct(
+            leaf.shape,
+            leaf.dtype,
+            sharding=NamedSharding(mesh, spec),
+            manual_axis_type=ManualAxisType(varying=axes),
+        )
+
+    return jax.tree.map(kind, values)
+
+
+def whole(value: Any) -> Any:
+    """``value``, on every device of its explicit mesh: for a matrix that is decomposed whole."""
+    return resharded(value, jax.typeof(value).sharding.mesh) if is_explicit(value) else value
 
 
 def varying(*values: Any) -> Axes:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 from jax.extend.core import primitives
-from jax.sharding import AbstractMesh, ManualAxisType, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh
 
 from prisma_jax.core import foreign, placement, tree
 from prisma_jax.core.fingerprint import equations, fingerprint
@@ -125,20 +125,10 @@ def _typed_mesh(*values: Tree) -> AbstractMesh:
 def _trace(
     fun: Callable[..., Tree], args: Tree, mesh: AbstractMesh, axes: placement.Axes
 ) -> tuple[Any, Tree]:
-    def kind(leaf: Any) -> jax.ShapeDtypeStruct:
-        if not (mesh.explicit_axes or axes):
-            return tree.shapes(leaf)
-        spec = jax.typeof(leaf).sharding.spec if placement.is_explicit(leaf) else PartitionSpec()
-        return jax.ShapeDtypeStruct(
-            leaf.shape,
-            leaf.dtype,
-            sharding=NamedSharding(mesh, spec),
-            manual_axis_type=ManualAxisType(varying=axes),
-        )
-
+    kinds = placement.types_on(mesh, args, axes)
     with foreign.explained(), jax.sharding.use_abstract_mesh(mesh):
         # The new lambda defeats JAX's cache of traces, which would return stale constants.
-        return jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*jax.tree.map(kind, args))
+        return jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*kinds)
 
 
 def has_jvp(fun: Callable[..., Tree], *args: Tree) -> bool:

@@ -29,12 +29,13 @@ class _Plan(NamedTuple):
     routine: Callable[..., list[Array]]  # of one lane
     results: tuple[Any, ...]  # their types in one lane
     portable: bool  # whether the routine is traced afresh at each call, as a shard_map needs
+    everywhere: bool
     mapped: tuple[bool, ...]  # which arguments have lanes
     lanes: tuple[int, ...] = ()  # the leading axes of those, and of every result
 
 
-def call(routine: Callable[[Tree], Tree], A: Tree) -> Tree:
-    """``routine(A)``."""
+def call(routine: Callable[[Tree], Tree], A: Tree, *, everywhere: bool = False) -> Tree:
+    """``routine(A)``. With ``everywhere`` accelerators take turns too, which saves memory."""
     routine, (leaves, structure) = tree.precise(routine), jax.tree.flatten(A)
     traced, like = jax.make_jaxpr(routine, return_shape=True)(A)
     on_mesh, count = bool(jax.sharding.get_abstract_mesh().auto_axes), len(leaves)
@@ -46,13 +47,14 @@ def call(routine: Callable[[Tree], Tree], A: Tree) -> Tree:
         return jax.core.eval_jaxpr(traced.jaxpr, arguments[count:], *arguments[:count])
 
     arguments = leaves if portable else [*leaves, *traced.consts]
-    plan = _Plan(flat, tuple(traced.out_avals), portable, (False,) * len(arguments))
+    plan = _Plan(flat, tuple(traced.out_avals), portable, everywhere, (False,) * len(arguments))
     return jax.tree.unflatten(jax.tree.structure(like), _call.bind(*arguments, plan=plan))
 
 
 def _run(*arguments: Array, plan: _Plan, on_cpu: bool) -> list[Array]:
     if not plan.lanes:
         return plan.routine(*arguments)
+    in_turn = on_cpu or plan.everywhere
     shared = {i: a for i, a in enumerate(arguments) if not plan.mapped[i]}
     stacks = {
         i: lax.collapse(a, 0, len(plan.lanes)) for i, a in enumerate(arguments) if plan.mapped[i]
@@ -62,9 +64,9 @@ def _run(*arguments: Array, plan: _Plan, on_cpu: bool) -> list[Array]:
         def lane(own: dict[int, Array]) -> list[Array]:
             return plan.routine(*((own | shared)[index] for index in range(len(arguments))))
 
-        return lax.map(lane, stacks) if on_cpu else jax.vmap(lane)(stacks)
+        return lax.map(lane, stacks) if in_turn else jax.vmap(lane)(stacks)
 
-    if on_cpu and plan.portable and (axes := _dividing_axes(math.prod(plan.lanes))):
+    if in_turn and plan.portable and (axes := _dividing_axes(math.prod(plan.lanes))):
         split, whole = PartitionSpec(axes), PartitionSpec()
         every_lane = jax.shard_map(
             every_lane,

@@ -1,5 +1,7 @@
 """Linear maps given as functions: their adjoints, their norms, and a test of linearity."""
 
+import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import devices, inputs, tree
+from prisma_jax.core import devices, inputs, placement, tree
 from prisma_jax.core.linear import Direction, linear
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.staging import Staged, stage
@@ -73,23 +75,27 @@ def staged_linear(K: Callable[[Tree], Tree], like: Tree, name: str) -> tuple[Ope
     Returns the staged map and the flag of ``inputs.require``. A map that captures no tracer is
     tested at once, even inside ``jit``.
     """
-    staged: Any = stage(K, like)
-    shapes = tree.shapes(like)
-    if staged.program.has_custom_vjp:
-        transposed = stage(
-            lambda u: jax.vjp(K, tree.zeros_like(shapes))[1](u)[0], staged.program.like
-        )
-        staged = _WithAdjoint(staged, transposed)
-    leaves, structure = jax.tree.flatten(shapes)
-    with jax.ensure_compile_time_eval():
-        finite, is_linear, fits = devices.automatic(
-            lambda K: _probe(K, structure, tuple(leaves)), staged
-        )
+    staged, (leaves, structure) = _staged(K, like), jax.tree.flatten(tree.shapes(like))
+    # The probe has no array of its own to say which devices an explicit mesh stands for.
+    probed = _staged(K, tree.shapes(like)) if placement.mesh_of(like).explicit_axes else staged
+    on_mesh = not placement.mesh_of(probed).empty
+    with contextlib.nullcontext() if on_mesh else jax.ensure_compile_time_eval():
+        probe = functools.partial(_probe, structure=structure, shapes=tuple(leaves))
+        finite, is_linear, fits = devices.automatic(probe, probed)
         valid = inputs.require(finite, f"{name} is not linear, or holds NaN or inf")
         advice = "move any offset into the term, as in L1(weight, center)"
         valid &= inputs.require(is_linear, f"{name} is not linear: {advice}")
         advice = "its custom_vjp must apply the exact transpose"
         return staged, valid & inputs.require(fits, f"{name} does not fit its adjoint: {advice}")
+
+
+def _staged(K: Callable[[Tree], Tree], like: Tree) -> Any:
+    forth = stage(K, like)
+    if not forth.program.has_custom_vjp:
+        return forth
+    like = tree.shapes(like)
+    back = stage(lambda u: jax.vjp(K, tree.zeros_like(like))[1](u)[0], forth.program.like)
+    return _WithAdjoint(forth, back)
 
 
 @jax.jit(static_argnums=(1, 2))

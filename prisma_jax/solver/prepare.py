@@ -54,12 +54,9 @@ class _StagedTerm(Term):
 
 def prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
     """Stage each function in ``problem``. Also returns whether its traced numbers are valid."""
-    with placement.under_mesh_of(problem, x0):
-        return _prepare(problem, x0)
-
-
-def _prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
     flags: list[Any] = [inputs.require_finite(leaf, "x0") for leaf in jax.tree.leaves(x0)]
+    # A vmap along an explicit axis needs the mesh in every type that it meets, those in f too.
+    x0 = placement.types_on(placement.mesh_of(problem, x0), x0, placement.varying(x0))
 
     def prepare_term(term: Term, x: Tree) -> Term:
         if isinstance(term, Composed):
@@ -92,7 +89,8 @@ def _in_precision(leaf: Any, dtype: np.dtype) -> Any:
 
 
 def _image_shape(term: Composed, x: Tree) -> Tree:
-    return jax.eval_shape(Composed.image, term, x)
+    image = jax.eval_shape(Composed.image, *tree.shapes((term, x)))
+    return placement.types_on(placement.mesh_of(x), tree.shapes(image), placement.varying(x))
 
 
 def _stage_scalar(fun: Callable[[Tree], Any], x: Tree, name: str) -> Staged:

@@ -1,6 +1,7 @@
 """``solve`` for f = Composed(loss, A) and penalties that separate: working sets, and a gap."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from prisma_jax import terms
-from prisma_jax.core import inputs, rounding, tree
+from prisma_jax.core import devices, inputs, rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.design import Design, survey
 from prisma_jax.methods.curvature import GradientAt
@@ -63,8 +64,9 @@ def as_regression(problem: Problem, x0: Tree) -> tuple["RegressionTask", Any] | 
     loss, g, h = jax.tree.map(lambda leaf: leaf.astype(dtype), (f.term, problem.g, problem.h))
     task = RegressionTask(design, loss, problem._replace(f=None, g=g, h=h), x0, None)
     if task.has_one_hessian():
-        task = task._replace(fixed=_hessian(*lax.stop_gradient((design, loss)), prediction.shape))
-    return task, inputs.namespace(flags).array(flags).all()
+        form = functools.partial(_hessian, shape=prediction.shape)
+        task = task._replace(fixed=devices.automatic(form, *lax.stop_gradient((design, loss))))
+    return task, functools.reduce(operator.and_, flags)
 
 
 def _penalties(problem: Problem, intercept: bool) -> list[Any] | None:

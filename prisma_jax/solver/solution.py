@@ -81,6 +81,8 @@ class Solution(Pytree):
         shown = self.status, self.steps, self.value, self.gap, self.residual, self.violation
         if inputs.is_traced(shown) or not all(isinstance(f, Array | np.ndarray) for f in shown):
             return f"{name}(status={self.status!r}, value={self.value!r}, ...)"
+        if isinstance(self.status, Array) and not _is_readable(self.status):
+            return f"{name}(a sweep of shape {self.status.shape}, spread over several processes)"
         x = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.x)
         x = str(x).replace("'", "")
         if self.status.ndim:
@@ -93,6 +95,10 @@ class Solution(Pytree):
             f"value={self.value:.7g}, gap={self.gap:.1e}, residual={self.residual:.1e}{violation}, "
             f"x={x})"
         )
+
+
+def _is_readable(array: Array) -> bool:
+    return array.is_fully_addressable or array.is_fully_replicated
 
 
 class AuxSolution(Solution):

@@ -68,7 +68,8 @@ def test_a_sweep_on_an_explicit_mesh_and_under_shard_map(name):
     with jax.set_mesh(EXPLICIT):
         compiled = jax.jit(jax.vmap(lambda t: call(t, data))).lower(lams).compile()
         sweep = compiled(lams)
-    assert sweep.x.sharding.spec[0] == "i" and largest_exchange(compiled) <= len(LAMS)
+    # The smallest matrix that a lane decomposes is 4×4. XLA gathers vectors for top_k.
+    assert sweep.x.sharding.spec[0] == "i" and largest_exchange(compiled) < len(LAMS) * 16
     apart = jax.jit(each_device(lambda t: jax.tree.map(lambda a: a[None], call(t[0], data))))(LAMS)
     assert_certain(sweep, apart.value)
     assert_certain(apart, sweep.value)

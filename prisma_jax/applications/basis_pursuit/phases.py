@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from prisma_jax.applications.basis_pursuit import certificate, newton, repair
 from prisma_jax.applications.basis_pursuit.certificate import Answer
@@ -17,7 +16,7 @@ from prisma_jax.applications.basis_pursuit.finish import QUICK, finish
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.applications.basis_pursuit.repair import Effort
 from prisma_jax.applications.basis_pursuit.whitening import whiten
-from prisma_jax.core import lanes, tree
+from prisma_jax.core import lanes, tree, turns
 from prisma_jax.methods.halpern import Halpern, HalpernState
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
@@ -86,15 +85,18 @@ class HalpernWithLeaps(Halpern):
         return self.leaps(state) >= _MOST_LEAPS
 
 
-@sequential_vmap  # one lane at a time, since each takes several copies of A
 def _leap(
     easy: BasisPursuitProblem, state: HalpernState, number: Array, due: Array
 ) -> HalpernState:
-    def leap() -> HalpernState:
+    def leap(easy: BasisPursuitProblem, state: HalpernState, number: Array) -> HalpernState:
         x, y = newton.leap(easy, state.point.x, state.point.y, number)
         return Halpern().init(easy, (x, y, state.beta))._replace(steps=state.steps)
 
-    return lax.cond(due, leap, lambda: state)
+    def if_due(given: tuple) -> HalpernState:
+        return lax.cond(given[0], leap, lambda easy, state, number: state, *given[1:])
+
+    # One lane at a time, since each takes several copies of A.
+    return turns.call(if_due, (due, easy, state, number), everywhere=True)
 
 
 def with_factors(problem: BasisPursuitProblem, start: Answer, steps: Array, needed: Array) -> Stage:

@@ -4,7 +4,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.applications.clustering.task import ClusteringTask
-from prisma_jax.core import inputs
+from prisma_jax.core import inputs, placement
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
@@ -58,7 +58,7 @@ def max_norm_clustering(
         >>> print(pj.max_norm_clustering(A).labels)
         [0 1 0 1]
     """
-    A = inputs.as_matrix(A, "A")
+    A = placement.whole(inputs.as_matrix(A, "A"))
     if A.shape[0] != A.shape[1]:
         raise ValueError(f"A must be square, but has shape {A.shape}")
     valid = inputs.require_finite(A, "A")

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceState
 from prisma_jax.applications.covariance.task import CovarianceTask
-from prisma_jax.core import inputs
+from prisma_jax.core import inputs, placement
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import MAX_STEPS, options
@@ -95,7 +95,7 @@ def lam_max_covariance(S: ArrayLike) -> Array:
 
 
 def _as_covariance(S: Any) -> tuple[Any, Any]:
-    S = inputs.as_matrix(S, "S")
+    S = placement.whole(inputs.as_matrix(S, "S"))
     if S.shape[0] != S.shape[1]:
         raise ValueError(f"S must be a square covariance matrix, but has shape {S.shape}")
     finite = inputs.require_finite(S, "S")
@@ -106,7 +106,7 @@ def _as_covariance(S: Any) -> tuple[Any, Any]:
 
 
 def _as_weights(lam: Any, S: Any, penalize_diagonal: bool) -> tuple[Any, Any]:
-    lam = inputs.as_inexact(lam, "lam").astype(S.dtype)
+    lam = placement.whole(inputs.as_inexact(lam, "lam")).astype(S.dtype)
     if lam.shape not in ((), S.shape):
         raise ValueError(f"lam must be a scalar or have shape {S.shape}, but has {lam.shape}")
     valid = inputs.require(lam >= 0, "lam must be non-negative, and not NaN")
