@@ -1,4 +1,4 @@
-"""Sparse inverse covariance beside scikit-learn, R's glasso and GGLasso."""
+"""Sparse inverse covariance beside scikit-learn, R's glassoFast and glasso, and GGLasso."""
 
 import contextlib
 import functools
@@ -24,8 +24,13 @@ _R_PROGRAM = """
 arguments <- commandArgs(TRUE)
 number <- as.numeric(arguments[2:4])
 S <- matrix(readBin(arguments[1], "double", number[1]^2), number[1])
-invisible(loadNamespace("glasso"))
-time <- system.time(fit <- glasso::glasso(S, number[2], thr = number[3]))[["elapsed"]]
+solver <- getExportedValue(arguments[5], arguments[5])
+for (run in 1:2) {  # the second, like ours, finds its code and its memory ready
+  began <- Sys.time()
+  fit <- solver(S, number[2], thr = number[3])
+  time <- as.numeric(Sys.time() - began, units = "secs")
+  if (time > 0.1) break
+}
 writeBin(c(time, fit$wi), arguments[1])
 """
 
@@ -34,6 +39,9 @@ _OUR_LADDER = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8)
 _SKLEARN_LADDER = ((1e-1, 1e-4), (1e-2, 1e-5), (1e-3, 1e-7), (1e-5, 1e-9))  # tol and enet_tol
 _R_LADDER = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
 _GGLASSO_LADDER = (1e-3, 1e-4, 1e-5, 1e-6)
+
+# From many small components to one dense one.
+_GRAPHS = ("er", 0.8), ("er", 0.5), ("er", 0.1), ("lymph", 0.5), ("leukemia", 0.5), ("sp500", 0.1)
 
 
 class Sweep(NamedTuple):
@@ -56,12 +64,13 @@ def _sklearn(lam: float, S: np.ndarray, tols: tuple[float, float]) -> np.ndarray
         return graphical_lasso(S + lam * np.eye(len(S)), lam, tol=tols[0], enet_tol=tols[1])[1]
 
 
-def _r_glasso(lam: float, S: np.ndarray, threshold: float) -> Timed:
+def _in_r(package: str, lam: float, S: np.ndarray, threshold: float) -> Timed:
     with tempfile.TemporaryDirectory() as folder:
         file, program = Path(folder, "matrix"), Path(folder, "program.R")
         S.tofile(file)
         program.write_text(_R_PROGRAM)
-        subprocess.run(["Rscript", *map(str, (program, file, len(S), lam, threshold))], check=True)
+        arguments = program, file, len(S), lam, threshold, package
+        subprocess.run(["Rscript", *map(str, arguments)], check=True)
         output = np.fromfile(file)
     return Timed(output[1:].reshape(S.shape), output[0])
 
@@ -88,7 +97,9 @@ def _instance(name: str, lam: float) -> tuple[np.ndarray, datasets.Interval]:
     return S, datasets.Interval.proved_by(pj.sparse_inverse_covariance(S, lam, tol=1e-10))
 
 
-def _row(name: str, lam: float, targets: Sequence[Target]) -> Race:
+def _row(name: str, lam: float, targets: Sequence[Target], *, fastest: bool = False) -> Race:
+    """Us beside the ``fastest`` peer, or beside the others, which take minutes."""
+
     def contender(
         label: str, solve: Any, ladder: Any, prepare: Any = np.asarray, **keywords: Any
     ) -> Contender:
@@ -96,17 +107,20 @@ def _row(name: str, lam: float, targets: Sequence[Target]) -> Race:
         return Contender(label, at_lam, ladder, lambda instance: prepare(instance[0]), **keywords)
 
     sklearn, gglasso = ["sklearn.covariance"], ["gglasso.solver.single_admm_solver"]
+    fast, plain = (functools.partial(_in_r, package) for package in ("glassoFast", "glasso"))
+    peers = [
+        contender("scikit-learn", _sklearn, _SKLEARN_LADDER, needs=sklearn, cap=20),
+        contender("R glasso", plain, _R_LADDER, needs=["R:glasso"], cap=40),
+        contender("GGLasso", _gglasso, _GGLASSO_LADDER, _warm_gglasso, needs=gglasso, cap=10),
+    ]
+    if fastest:
+        peers = [contender("glassoFast", fast, _R_LADDER, needs=["R:glassoFast"], cap=20)]
     return Race(
-        f"covariance, {name}, λ = {lam}",
+        f"covariance{' beside glassoFast' if fastest else ''}, {name}, λ = {lam}",
         problem=functools.partial(_instance, name, lam),
         error=lambda instance, X: instance[1].error(objective(instance[0], lam, X)),
         accuracy=1e-6,
-        contenders=[
-            contender("prisma_jax", _ours, _OUR_LADDER, jnp.asarray, cap=120),
-            contender("scikit-learn", _sklearn, _SKLEARN_LADDER, needs=sklearn, cap=20),
-            contender("R glasso", _r_glasso, _R_LADDER, needs=["R:glasso"], cap=40),
-            contender("GGLasso", _gglasso, _GGLASSO_LADDER, _warm_gglasso, needs=gglasso, cap=10),
-        ],
+        contenders=[contender("prisma_jax", _ours, _OUR_LADDER, jnp.asarray, cap=120), *peers],
         targets=targets,
     )
 
@@ -198,9 +212,11 @@ def cases() -> list[Case]:
     step = functools.partial(functools.partial, _step_and_decomposition)
     descent = ["scikit-learn", "R glasso"]
     targets = [Target(descent, 1, Mean("covariance", 2)), Target("GGLasso", 5)]
+    level = [Target("glassoFast", None, Mean("covariance beside glassoFast", 1))]
     return [
+        *(_row(name, lam, level, fastest=True) for name, lam in _GRAPHS),
         *(_row(name, lam, targets) for name, lam in datasets.COVARIANCE_OPTIMA),
-        # The graph falls into small components, which R and GGLasso solve one by one.
+        # The graph falls into small components.
         _row("er", 0.8, [Target(descent), Target("GGLasso")]),
         Race(
             "covariance, 64 values of λ at n = 50",

@@ -1,8 +1,6 @@
 """One result from those of independent problems, whose objectives add up."""
 
-import jax.numpy as jnp
-
-from prisma_jax.core import tree
+from prisma_jax.core import inputs
 from prisma_jax.solver.loop import History
 from prisma_jax.solver.solution import AnySolution
 
@@ -13,11 +11,11 @@ def total(parts: AnySolution) -> AnySolution:
     if history is not None:
         history = History(history.value.sum(0), history.residual.max(0), history.gap.sum(0))
     return parts._replace(
-        value=jnp.sum(parts.value),
-        gap=jnp.sum(parts.gap),
-        residual=jnp.max(parts.residual),
-        violation=tree.norm(parts.violation),
-        steps=jnp.max(parts.steps),
-        status=jnp.max(parts.status),
+        value=parts.value.sum(),
+        gap=parts.gap.sum(),
+        residual=parts.residual.max(),
+        violation=inputs.namespace(parts.violation).linalg.norm(parts.violation),
+        steps=parts.steps.max(),
+        status=parts.status.max(),
         history=history,
     )

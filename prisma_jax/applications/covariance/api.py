@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from prisma_jax.applications.covariance import components
 from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceState
 from prisma_jax.applications.covariance.task import CovarianceTask
@@ -85,6 +86,8 @@ def sparse_inverse_covariance(
     tol = _DEFAULT_TOL[np.finfo(S.dtype).bits] if tol is None else tol
     settings = options(S.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
     task = CovarianceTask(S, lam, np.bool_(penalize_diagonal), method, CovarianceSolution)
+    if blocks := components.find_blocks(task, warm_start, settings):
+        return components.solve_blocks(task, blocks, warm_start, settings, throw)
     return drive(task, warm_start, settings, valid & valid_lam, throw)
 
 
@@ -99,6 +102,8 @@ def _as_covariance(S: Any) -> tuple[Any, Any]:
     if S.shape[0] != S.shape[1]:
         raise ValueError(f"S must be a square covariance matrix, but has shape {S.shape}")
     finite = inputs.require_finite(S, "S")
+    if not inputs.stays(S) and np.array_equal(S, S.T):  # one pass, where the test below takes six
+        return S, finite
     entries = lax.stop_gradient(S) if inputs.is_traced(S) else S
     root = abs(entries.diagonal()) ** 0.5
     room = _MOST_ASYMMETRY * (root[:, None] * root[None, :] + abs(entries))

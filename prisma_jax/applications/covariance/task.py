@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from prisma_jax.applications.covariance import ascent, split
-from prisma_jax.applications.covariance.definite import LARGE, inverse
+from prisma_jax.applications.covariance.definite import LARGE, inverse, symmetric
 from prisma_jax.applications.covariance.derivative import differentiate
 from prisma_jax.applications.covariance.problem import (
     CovarianceProblem,
@@ -62,7 +62,7 @@ class CovarianceTask(Task):
     def start(self, earlier: tuple[Array, Array, Array]) -> Handover:
         problem = self.problem
         S, lam, _ = problem
-        X, U, beta = earlier[0] * problem.units, earlier[1] / problem.units, earlier[2]
+        X, U, beta = earlier[0] * problem.units, symmetric(earlier[1]) / problem.units, earlier[2]
         misfit = jnp.sum(S * X + lam * abs(X)) / len(S)
         warm = (beta > 0) & jnp.isfinite(tree.norm(U) + beta)
         promising = warm & (misfit < _MOST_MISFIT) & (misfit > 1 / _MOST_MISFIT)

@@ -13,6 +13,7 @@ from prisma_jax.applications.robust_pca import douglas_rachford, split, tuning
 from prisma_jax.applications.robust_pca.derivative import differentiate
 from prisma_jax.applications.robust_pca.problem import LARGEST_LAM, RobustPCAProblem, RobustPCAState
 from prisma_jax.core import inputs, tree
+from prisma_jax.core.eager import is_eager
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
@@ -34,8 +35,7 @@ def may_be_quick(M: Any, lam: Any) -> bool:
 
     Float32 and λ > 1 need them, and under ``jit`` every stage would be compiled anyway.
     """
-    is_staged = inputs.is_traced(lam, jax.device_put(0.0))
-    return not is_staged and M.dtype == np.float64 and bool(lam <= 1)
+    return is_eager() and not inputs.is_traced(lam) and M.dtype == np.float64 and bool(lam <= 1)
 
 
 class RobustPCATask(Task):

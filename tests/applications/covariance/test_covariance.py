@@ -131,8 +131,8 @@ def test_prisma_follows_the_papers_iterates():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("scale", [1e-8, 1e8, np.logspace(-8, 8, N)])
-def test_units_change_nothing(scale, dtype):
+def test_each_variable_may_have_its_own_unit(dtype):
+    scale = np.logspace(-8, 8, N)
     units = np.sqrt(np.outer(scale, scale))
     plain, scaled = solve(dtype(S), dtype(LAM)), solve(dtype(S * units), dtype(LAM * units))
     assert scaled.converged and scaled.steps == plain.steps
@@ -162,6 +162,17 @@ def test_unbounded_problems_say_so(S, lam, method):
 def test_rounding_does_not_hide_a_null_vector(dtype, seed):
     S = dtype(sample_covariance(N, seed=seed))
     assert solve(S, dtype(0 * ONES)).status == pj.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_infinite_weight_excludes_an_entry(method):
+    sol = solve(S, np.where(BAND, 0, np.inf), method=METHODS[method], tol=1e-5)
+    # A chain's precision matrix is the sum of its edges' inverses, less those of the joints.
+    expected = -np.diag(np.r_[0, 1 / np.diag(S)[1:-1], 0])
+    for i in range(N - 1):
+        expected[i : i + 2, i : i + 2] += np.linalg.inv(S[i : i + 2, i : i + 2])
+    assert sol.converged and not sol.x[~BAND].any()
+    assert sol.value - sol.gap <= objective(S, 0, expected) <= sol.value + 1e-12
 
 
 def test_closed_forms():

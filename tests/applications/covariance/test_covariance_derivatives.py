@@ -48,6 +48,12 @@ def test_gradient_matches_differences_and_is_symmetric():
     assert np.all(np.diag(gradients[1]) == 0)
 
 
+def test_an_excluded_entry_has_no_slope():
+    excluded = abs(np.arange(8)[:, None] - np.arange(8)) > 2
+    infinite, heavy = (gradient(S, np.where(excluded, weight, LAM)) for weight in (np.inf, 1e3))
+    np.testing.assert_allclose(infinite, heavy, atol=1e-6, equal_nan=False)
+
+
 def test_forward_mode_and_the_envelope_rule():
     def both(S, lam):
         sol = solve(S, lam, method=pj.Recentred())
