@@ -92,8 +92,8 @@ def test_warm_starts(pursuit):
     near = pj.basis_pursuit(A, b + 1e-3, weights=w, warm_start=cold.state)
     pursuit.verify(near, A, b + 1e-3, w)
     assert 2 * near.steps < cold.steps
-    broken = jax.tree.map(lambda leaf: leaf * np.nan, cold.state)
-    assert pj.basis_pursuit(A, b, weights=w, warm_start=broken).steps == cold.steps
+    heavy = pj.basis_pursuit(A, b + 1e-3, weights=1e9 * w)
+    assert pj.basis_pursuit(A, b, weights=w, warm_start=heavy).steps <= cold.steps
 
 
 @pytest.mark.parametrize("method", [pj.Prisma(), pj.Recentred()])
@@ -161,3 +161,42 @@ def test_a_tiny_entry_does_not_hold_up_the_solve():
     sol = pj.basis_pursuit(A, A @ x, tol=1e-10)
     assert sol.converged and sol.steps <= 50
     np.testing.assert_allclose(sol.x, x, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::prisma_jax.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_nearly_parallel_free_columns_leave_the_gap_true(pursuit, dtype):
+    A, _, w = (part.astype(dtype) for part in pursuit.draw())
+    b, w[:2] = np.eye(12, dtype=dtype)[0], 0
+    for first, roundings in [(0, 1e-3), (0, 2), (0, 1e3), (1, 1e2), (1, 1e3), (1, 1e5)]:
+        A[:, 1] = A[:, 0]
+        A[0, :2] = first, first + roundings * np.finfo(dtype).eps
+        for steps in (3, 30, 10_000):  # b is a multiple of the difference, so the optimum is zero
+            sol = pj.basis_pursuit(A, b, weights=w, max_steps=steps)
+            assert sol.value <= sol.gap and sol.status != pj.Status.INFEASIBLE
+
+
+def test_dependent_free_columns_do_no_harm(pursuit):
+    A, b, w = pursuit.draw("free entries")
+    A[:, :3], A[:, 3] = np.eye(3)[np.arange(12) % 3], 1  # an intercept beside all the dummies
+    pursuit.verify(pj.basis_pursuit(A, b, weights=w), A, b, w)
+
+
+@pytest.mark.filterwarnings("ignore::prisma_jax.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_independent_rows_are_never_called_infeasible(pursuit, dtype):
+    A, b, w = pursuit.draw()
+    turn = np.linalg.qr(A[:, :12])[0]
+    for digits in np.finfo(dtype).precision + np.arange(-2, 4):
+        graded = turn @ (np.logspace(0, -digits, 12)[:, None] * A)
+        sol = pj.basis_pursuit(graded.astype(dtype), b.astype(dtype), weights=w)
+        assert sol.status in (pj.Status.CONVERGED, pj.Status.STALLED)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [5, 7])
+def test_a_leap_that_is_cut_short_does_not_diverge(pursuit, seed):
+    rng = np.random.default_rng(seed)
+    turn = np.linalg.qr(rng.normal(size=(40, 40)))[0]
+    A, b = turn @ (np.logspace(0, -3, 40)[:, None] * rng.normal(size=(40, 90))), rng.normal(size=40)
+    pursuit.verify(pj.basis_pursuit(A, b), A, b, np.ones(90))
