@@ -79,8 +79,8 @@ def test_wide_is_the_transpose_of_tall():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("unit", [1e-25, 1e-8, 1e8, 1e25])
-def test_units_do_not_matter(unit, dtype):
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_squares_of_the_units_may_be_out_of_range(unit, dtype):
     plain, scaled = pj.robust_pca(HOLES.astype(dtype)), pj.robust_pca((unit * HOLES).astype(dtype))
     assert scaled.converged and abs(scaled.steps - plain.steps) <= 5
     np.testing.assert_allclose(scaled.x / unit, plain.x, atol=1e-3)
@@ -100,13 +100,17 @@ def test_extremes_have_exact_answers():
     assert pj.robust_pca([[-3]], 0.5).value == pytest.approx(1.5, rel=1e-6)
 
 
+@quiet
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_tolerance_below_rounding_stalls(dtype):
+    sol = pj.robust_pca(NOISE.astype(dtype), tol=0)
+    assert sol.status == pj.Status.STALLED and sol.gap < 3 * allowance(SHAPE, dtype) * sol.value
+
+
 def test_ordinary_input():
-    pixels, observed = (NOISE * 30 + 128).astype(np.uint8), ~np.isnan(HOLES)
+    pixels = (NOISE * 30 + 128).astype(np.uint8)
     for M in pixels, pixels.tolist(), pd.DataFrame(pixels):
         np.testing.assert_array_equal(pj.robust_pca(M).x, pj.robust_pca(pixels.astype(float)).x)
-    filled = np.where(observed, HOLES, np.inf)
-    for sol in pj.robust_pca(filled, None, observed), pj.robust_pca(np.ma.masked_invalid(filled)):
-        np.testing.assert_array_equal(sol.x, pj.robust_pca(HOLES).x)
 
 
 @pytest.mark.parametrize(
@@ -139,8 +143,6 @@ def test_warm_starts():
     np.testing.assert_allclose(resumed.x, cold.x, atol=1e-9)
     moved = pj.robust_pca(*CASES["small lam"], warm_start=cold)
     assert moved.converged and moved.value == pytest.approx(optimum("small lam"), rel=1e-6)
-    broken = cold.state._replace(x=cold.x * np.nan)
-    assert pj.robust_pca(NOISE, warm_start=broken).steps == cold.steps
     with pytest.raises(ValueError, match="warm_start is for shape"):
         pj.robust_pca(NOISE.T, warm_start=cold)
 

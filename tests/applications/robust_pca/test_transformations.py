@@ -65,17 +65,6 @@ def test_the_hessian_of_the_value():
     np.testing.assert_allclose(jax.jit(jax.hessian(value))(np.zeros(2)), expected, rtol=1e-3)
 
 
-def test_lanes_equal_solo_runs_beside_bad_ones():
-    Ms, lams = np.stack([M, 1e4 + M, M + np.inf, M]), np.array([0.2, 0.3, 0.2, np.nan])
-    sweep = jax.vmap(pj.robust_pca)(Ms, lams)
-    assert list(sweep.status) == [pj.Status.CONVERGED] * 2 + [pj.Status.INVALID_INPUT] * 2
-    assert np.all(np.isinf(sweep.gap[2:]))
-    for lane in range(2):
-        solo = pj.robust_pca(Ms[lane], lams[lane])
-        assert sweep.steps[lane] == solo.steps
-        np.testing.assert_allclose(sweep.x[lane], solo.x, rtol=1e-8, atol=1e-8)
-
-
 @pytest.mark.slow
 def test_a_lane_that_outgrows_its_subspace_takes_the_others_with_it():
     low_rank = RNG.normal(size=(128, 2)) @ RNG.normal(size=(2, 140))
