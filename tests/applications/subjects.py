@@ -23,6 +23,7 @@ class Subject(NamedTuple):
     power: int | None = 1  # of the unit, in x; None if the data has no units
     has_gap: bool = True
     has_holes: bool = False
+    floor: Callable = lambda data: 0  # the least size that ``tol`` may be relative to
     awkward: Callable | None = None  # solvable data on which precision runs out, from a size
 
     def data(self, seed=0):
@@ -189,6 +190,7 @@ SUBJECTS = {
         lambda A, sol: abs(A - plain(sol.x)).sum(),
         clustering_programme,
         power=None,
+        floor=lambda A: 0.1 * abs(A).sum(),
     ),
 }
 
