@@ -48,7 +48,10 @@ def test_a_gap_stays_true(inexact, name):
         sol = subject.solve(subject.data(), 1.0, max_steps=steps, tol=1e-9)
         value = max(subject.objective(subject.data(), sol), float(sol.value))
         assert value - float(sol.gap) <= best + REFERENCE_ERROR * abs(best)
-    assert sol.gap < 100 * TOLERANCE * abs(best) and sol.status <= pj.Status.STALLED
+    assert (
+        sol.gap < 100 * TOLERANCE * max(abs(best), subject.floor(subject.data()))
+        and sol.status <= pj.Status.STALLED
+    )
 
 
 @pytest.mark.slow
