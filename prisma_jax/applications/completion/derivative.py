@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.completion import certificate, sphere
+from prisma_jax.applications.completion import certificate, selection, sphere
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.applications.completion.problem import CompletionProblem, Record
 from prisma_jax.core import tree
@@ -72,7 +72,9 @@ def _at_width(problem: CompletionProblem, record: Record, trusted: Array) -> tup
     point = stationary_point(
         _gradient, constants, point, trusted, precondition=_precondition, tol=tol
     )
-    factors = jnp.sqrt(record.size) * point.growth * sphere.factors_of(point.sphere)
+    X = sphere.factors_of(point.sphere)
+    X = selection.differentiate(problem.observations, record, X, trusted, tol)
+    factors = jnp.sqrt(record.size) * point.growth * X
     return factors, optimal_value(_objective, constants, point, record.value, trusted)
 
 

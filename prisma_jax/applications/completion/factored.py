@@ -222,7 +222,7 @@ def _size_up(problem: CompletionProblem, search: Search) -> tuple[Record, DualGu
     R = t * P - merit.target
     dual = certificate.dual_point(R, certificate.multipliers(X, pull), X, pull)
     record = problem.improved(search.record, X, P)
-    return record._replace(dual=tree.ratio(R, merit.lam), residual=dual.unrest), dual
+    return problem.with_dual(record, dual, merit.lam), dual
 
 
 def _proved(problem: CompletionProblem, search: Search, tol: Array) -> Record:

@@ -37,6 +37,10 @@ class Observations(Pytree):
         """BBᵀ or BᵀB, whichever is smaller; B is ``R`` with each node scaled by its weight."""
         raise NotImplementedError
 
+    def ends(self) -> Array:
+        """The row node above the column node, for each place of a flattened observed array."""
+        raise NotImplementedError
+
     def spread(self, A: Array) -> Array:
         """The symmetric matrix [[0, A], [Aᵀ, 0]] over all nodes. Repeats add up."""
         raise NotImplementedError
@@ -70,6 +74,10 @@ class Masked(Observations):
         m, n = self.shape
         B = weights[:m, None] * R * weights[None, m:]
         return B @ B.T if m <= n else B.T @ B
+
+    def ends(self) -> Array:
+        rows, cols = jnp.indices(self.shape, jnp.int32)
+        return jnp.stack([rows.ravel(), self.shape[0] + cols.ravel()])
 
     def spread(self, A: Array) -> Array:
         m, n = self.shape

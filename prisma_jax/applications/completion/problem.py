@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prisma_jax.applications.completion.certificate import DualGuess
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.pytree import Pytree
@@ -13,6 +14,14 @@ from prisma_jax.solver.loop import Check
 # Below this fraction of a lower bound on λ_max, the loss is so much stiffer than the norm that
 # methods work at that larger λ, on shifted data.
 STIFF = 0.05
+# Choosing among the optima may widen the gap by this share, so a search ends that far within tol.
+SELECTION_SHARE = 0.02
+# A multiplier counts as zero below this many times its error, which is about the unrest times the
+# mean multiplier; or below this share of its node's slack times that mean, as one of them is 0.
+ZERO_UNRESTS, ZERO_SLACKS = 20.0, 0.01
+# The choice has room for this many observations a node, and at least for the second number. A
+# node that takes part in it has no more than the rank, and in real data mostly one or two.
+ROOM_PER_NODE, LEAST_ROOM = 2, 1024
 
 
 class CompletionState(Pytree):
@@ -38,6 +47,9 @@ class Record(NamedTuple):
     dual: Array  # the latest estimate of the optimal residual over λ
     residual: Array
     width: Array  # the number of columns that the method worked with
+    loose: Array  # the nodes whose factors the optimum leaves open
+    selected: Array  # whether those have been chosen
+    forces: Array  # the multipliers of that choice
 
     @property
     def gap(self) -> Array:
@@ -88,13 +100,27 @@ class CompletionProblem(Pytree):
         """W = 0 as a multiple of UVᵀ, with nothing proved."""
         zero, value = jnp.zeros_like(self.lam), jnp.sum(self.observations.values**2)
         allowance = rounding.accumulation(value) * value
-        return Record(X, zero, value, allowance, zero, dual, zero + 1, jnp.int32(X.shape[1]))
+        width, loose = jnp.int32(X.shape[1]), jnp.zeros(len(X), bool)
+        forces = jnp.zeros(min(max(ROOM_PER_NODE * len(X), LEAST_ROOM), dual.size), X.dtype)
+        return Record(
+            X, zero, value, allowance, zero, dual, zero + 1, width, loose, loose[0], forces
+        )
+
+    def with_dual(self, record: Record, dual: DualGuess, lam: Array) -> Record:
+        """``record`` with what ``dual`` says, which was found at the weight ``lam``."""
+        d, slack = dual.multipliers, 1 - jnp.sum(record.factors**2, axis=1)
+        level = jnp.maximum(ZERO_UNRESTS * dual.unrest, ZERO_SLACKS * slack) * jnp.mean(d)
+        loose = (d < level) & (self.observations.counts() > 0) & (record.size > 0)
+        return record._replace(
+            dual=tree.ratio(dual.residual, lam), residual=dual.unrest, loose=loose
+        )
 
     def error(self, record: Record, tol: Array) -> Array:
         """gap / value; but an optimum may be zero, so a gap of ε^1.5·‖M‖² is always within tol."""
         eps = rounding.eps(tol)
         floor = eps**1.5 * jnp.sum(self.observations.values**2)
-        return tree.ratio(record.gap, record.value + floor / jnp.maximum(tol, eps))
+        gap = (1 + SELECTION_SHARE) * record.gap
+        return tree.ratio(gap, record.value + floor / jnp.maximum(tol, eps))
 
     def figures(self, value: Array, gap: Array) -> tuple[Array, Array]:
         """A value and its gap in the user's units."""

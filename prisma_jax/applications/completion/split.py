@@ -113,7 +113,7 @@ def _review(
     dual = certificate.dual_point(R, jnp.maximum(jnp.diag(u), 0), X, observations.times(R, X))
     lift, _ = certificate.prove(observations, dual, tol)
     bound = jnp.fmax(record.bound, certificate.lower_bound(observations, problem.lam, dual, lift))
-    return record._replace(bound=bound, dual=tree.ratio(R, problem.lam), residual=dual.unrest)
+    return problem.with_dual(record._replace(bound=bound), dual, problem.lam)
 
 
 def _factors(x: Array, shorter_side: slice) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.completion import factored, split
+from prisma_jax.applications.completion import factored, selection, split
 from prisma_jax.applications.completion.derivative import differentiate
 from prisma_jax.applications.completion.problem import (
     CompletionProblem,
@@ -23,6 +23,7 @@ from prisma_jax.methods.method import Method
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Run, Stage
 from prisma_jax.solver.solution import Solution
+from prisma_jax.solver.status import Status
 
 # Enough for ratings at the λ that generalise; and the rank tried next, at four times the cost.
 FIRST_RANK, SECOND_RANK = 32, 128
@@ -108,8 +109,20 @@ class CompletionTask(Task):
         return earlier
 
     def stages(self) -> Sequence[StageMaker]:
-        searches = [functools.partial(self._search, rank) for rank in self.plan.ranks]
-        return [*searches, self._split] if self.plan.convex else searches
+        """Each method, and after it the choice among the optima, in case it found one."""
+        stages: list[StageMaker] = []
+        for rank in self.plan.ranks:
+            stages += [functools.partial(step, rank) for step in (self._search, self._select)]
+        if self.plan.convex:
+            stages += [self._split, functools.partial(self._select, self.plan.columns)]
+        return stages
+
+    def goes_on(self, run: Run) -> Array:
+        open_choice = jnp.any(run.state.loose) & ~run.state.selected
+        return super().goes_on(run) | ((run.status == int(Status.CONVERGED)) & open_choice)
+
+    def _select(self, rank: int, given: Record, steps: Array, tol: Array) -> Stage:
+        return selection.stage(self.problem, rank, given, tol)
 
     def _search(self, rank: int, given: Record, steps: Array, tol: Array) -> Stage:
         observations, (low, high) = self.problem.observations, PATIENCE

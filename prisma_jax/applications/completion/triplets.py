@@ -90,6 +90,9 @@ class Triplets(Observations):
         panels = jnp.arange(-(-max(m, n) // width), dtype=jnp.int32)
         return lax.scan(add_panel, jnp.zeros((side, side), B.dtype), panels)[0]
 
+    def ends(self) -> Array:
+        return jnp.stack([self.rows, self.shape[0] + self.cols])
+
     def spread(self, A: Array) -> Array:
         m, n = self.shape
         upper = jnp.zeros((m + n, m + n), A.dtype).at[self.rows, m + self.cols].add(A)
