@@ -15,7 +15,7 @@ from prisma_jax.applications.completion.indices import as_indices, as_shape
 from prisma_jax.applications.completion.observations import Masked
 from prisma_jax.applications.completion.problem import CompletionProblem, CompletionState, rescale
 from prisma_jax.applications.completion.task import CompletionTask, Plan, plan
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import devices, inputs, tree
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import MAX_STEPS, options
@@ -71,9 +71,8 @@ class FactorizationSolution(CompletionSolution):
         """
         rows, good_rows = as_indices(rows, "rows", self.left.shape[-2])
         cols, good_cols = as_indices(cols, "cols", self.right.shape[-2])
-        return _predict(
-            self.left, self.right, *jnp.broadcast_arrays(rows, cols, good_rows, good_cols)
-        )
+        places = jnp.broadcast_arrays(rows, cols, good_rows, good_cols)
+        return devices.automatic(_predict, self.left, self.right, *places)
 
 
 def max_norm_completion(
@@ -120,7 +119,8 @@ def max_norm_completion(
         values.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress
     )
     where = _places(observed) if method is None else observed
-    problem = _from_matrix(values, where, lam, valid, cap_lam=method is None)
+    read = functools.partial(_from_matrix, cap_lam=method is None)
+    problem = devices.automatic(read, values, where, lam, valid)
     task = CompletionTask(problem, method, order, bool(history), CompletionSolution)
     return drive(task, warm_start, settings, valid, throw)
 
@@ -173,7 +173,8 @@ def max_norm_factorization(
     valid = valid & good_rows.all() & good_cols.all()
     order = _plan(shape, rank, method, CONVEX_NODES_FOR_TRIPLETS)
     settings = options(data.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
-    problem = _from_triplets(rows, cols, data, lam, valid, shape=shape, cap_lam=method is None)
+    read = functools.partial(_from_triplets, shape=shape, cap_lam=method is None)
+    problem = devices.automatic(read, rows, cols, data, lam, valid)
     task = CompletionTask(problem, method, order, bool(history), FactorizationSolution)
     return drive(task, warm_start, settings, valid, throw)
 

@@ -29,7 +29,7 @@ FIRST_SLACK, KEPT_SLACK = 0.1, 0.25
 # Each step solves for the change in the forces to this relative residual, in at most so many tries.
 CG_TOL, CG_STEPS = 1e-2, 100
 # The steps that Anderson acceleration combines. It makes up for the curvature that is ignored.
-MEMORY = 10
+MEMORY = 8
 # Uncoupled nodes take a few steps, and coupled ones a few dozen.
 BUDGET = 150
 

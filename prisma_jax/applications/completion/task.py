@@ -16,10 +16,11 @@ from prisma_jax.applications.completion.problem import (
     Record,
     unit_factors,
 )
-from prisma_jax.core import tree
+from prisma_jax.core import devices, tree
 from prisma_jax.core.pytree import static
 from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods.method import Method
+from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Run, Stage
 from prisma_jax.solver.solution import Solution
@@ -98,12 +99,12 @@ class CompletionTask(Task):
 
     def read_state(self, state: CompletionState | None, result: Solution | None) -> Record:
         """Only a warm start compiles ``_adapt``, and both kinds share the stages."""
-        shape = self.problem.observations.shape
+        shape, columns = self.problem.observations.shape, self.plan.columns
         if state is None:
-            return _cold(self.problem, self.plan.columns)
+            return devices.automatic(functools.partial(_cold, columns=columns), self.problem)
         if state.factors.shape[:-1] != (sum(shape),):
             raise ValueError(f"warm_start does not come from one problem of shape {shape}")
-        return _adapt(self.problem, state, self.plan.columns)
+        return devices.automatic(functools.partial(_adapt, columns=columns), self.problem, state)
 
     def start(self, earlier: Record) -> Record:
         return earlier
@@ -137,11 +138,12 @@ class CompletionTask(Task):
     def result(self, run: Run) -> Solution:
         problem, record = self.problem, run.state
         factors, value = differentiate(problem, run, sorted({*self.plan.ranks, self.plan.columns}))
+        value = problem.figures(value, record.gap)[0]
         left, right = jnp.split(jnp.sqrt(problem.unit) * factors, problem.observations.shape[:1])
         return self.result_type.from_run(
             run,
             x=self.result_type.estimate(left, right),
-            value=problem.figures(value, record.gap)[0],
+            value=with_tangent(jnp.where(value == jnp.inf, value, run.check.value), value),
             state=CompletionState(record.factors, record.dual),
             left=left,
             right=right,

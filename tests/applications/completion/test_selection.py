@@ -28,7 +28,9 @@ def test_the_answer_does_not_depend_on_the_start(draw, seed):
 
 
 def held_out(lam, M, mask, truth):
-    return jnp.mean(((pj.max_norm_completion(M, lam, mask, rank=16).x - truth) * ~mask) ** 2)
+    return jnp.mean(
+        jnp.where(mask, 0, pj.max_norm_completion(M, lam, mask, rank=16).x - truth) ** 2
+    )
 
 
 @jax.jit
