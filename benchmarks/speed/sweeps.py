@@ -17,7 +17,7 @@ from benchmarks import datasets
 from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, seconds
 
 ACCURACY = 1e-6
-TOLERANCES = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
+TOLERANCES = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8, 1e-9)
 ADELIE_TOLERANCES = tuple(10.0**-digits for digits in range(6, 17))
 PATH, GROUP, FOLDS = np.logspace(0, -2, 64), 10, 5
 

@@ -55,7 +55,7 @@ def _position(support: _Support, move: Array) -> Array:
 
 def _objective(support: _Support, move: Array) -> Array:
     problem, x = support.problem, _position(support, move)
-    return support.loss(problem.design.times(x)) + problem.penalty.value(x)
+    return support.loss(problem.design.times(x)) + jnp.sum(problem.penalty.values(x))
 
 
 def _factorise(problem: Regression, x: Array) -> tuple[Array, ...]:

@@ -17,6 +17,7 @@ from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import ratio
 from prisma_jax.methods.working_set.losses import Loss
 from prisma_jax.methods.working_set.penalty import Penalty, soft
+from prisma_jax.methods.working_set.sums import sparse_sum
 
 # The effect of what is forgiven is estimated column by column. This factor is for collinearity.
 _COLLINEARITY = 16.0
@@ -58,13 +59,13 @@ def duality_gap(loss: Loss, penalty: Penalty, x: Array, z: Array, dual: Dual) ->
 
     gap = loss.mismatch(z, s * dual.theta) + _entrywise_mismatch(penalty, x, s * own)
     if shared is not None:
-        gap += tree.dot(along - s * shared, x)
+        gap += sparse_sum((along - s * shared) * x)
     near = (low == high) | (error != 0) | (jnp.minimum(v - low, high - v) < limit)
     if groups is not None:
         near &= (size > 0) | (scale < 1 + rounding.slack(x))
     forgiven = jnp.where(near, abs(error - left) + dual.rounding, 0)
     stiffness = dual.stiffness if penalty.l2 is None else dual.stiffness + penalty.l2
-    doubt = _COLLINEARITY * tree.dot(forgiven, ratio(forgiven, stiffness))
+    doubt = _COLLINEARITY * sparse_sum(ratio(forgiven, stiffness) * forgiven)
     return (tree.sqrt(jnp.maximum(gap, 0)) + jnp.sqrt(doubt)) ** 2
 
 
@@ -93,10 +94,10 @@ def _is_unbounded(penalty: Penalty, v: Array) -> Array:
 def _entrywise_mismatch(penalty: Penalty, x: Array, v: Array) -> Array:
     """For a v that has been scaled into the conjugate's domain, to within rounding."""
     if penalty.l2 is None and penalty.bounds is None:
-        return tree.dot(penalty.secant(x) - v, x)
+        return sparse_sum((penalty.secant(x) - v) * x)
     excess = soft(v, penalty.l1)
     best = jnp.where(excess == 0, 0, excess / (0 if penalty.l2 is None else penalty.l2))
     best = penalty.clip(best)
     best = jnp.where(jnp.isinf(best), x, best)
     parts = (penalty.secant(x) - v) * x - (penalty.secant(best) - v) * best
-    return tree.dot(parts, jnp.ones_like(x))
+    return sparse_sum(parts)

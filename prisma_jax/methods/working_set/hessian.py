@@ -66,18 +66,24 @@ class BySamples(Hessian):
     """G = Bᵀ·B, for wide data and one task, solved through Woodbury's identity."""
 
     factor: Array
+    transposed: Array  # in which a group's columns can be added as whole rows
 
     @classmethod
     def of(cls, design: Design, curvature: Curvature) -> "BySamples":
         A = design.dense()
-        return cls((curvature.diagonal[:, 0] @ A**2)[:, None], jnp.sqrt(curvature.diagonal) * A)
+        factor = jnp.sqrt(curvature.diagonal) * A
+        return cls((curvature.diagonal[:, 0] @ A**2)[:, None], factor, factor.T)
 
     def times(self, x: Array) -> Array:
         return ((self.factor @ x[:, 0]) @ self.factor)[:, None]
 
     def solve(self, root: Root, b: Array) -> Array:
-        C = root.back(self.factor.T[:, None])[:, 0].T
-        return b - (_solve_shifted(C @ C.T, C @ b[:, 0]) @ C)[:, None]
+        if root.groups is None:
+            gram = (self.factor * root.scale.T**2) @ self.factor.T
+        else:
+            gram = _gram(root.back(self.transposed[:, None])[:, 0])
+        image = _solve_shifted(gram, self.factor @ root.times(b)[:, 0])
+        return b - root.back((image @ self.factor)[:, None])
 
 
 class ByProducts(Hessian):

@@ -8,14 +8,14 @@ from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.pytree import Pytree, static
-from prisma_jax.core.tree import ratio
+from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import Design
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.working_set import descent, hessian, model
 from prisma_jax.methods.working_set.gap import Dual, duality_gap
 from prisma_jax.methods.working_set.losses import Curvature, Loss, Squares
 from prisma_jax.methods.working_set.penalty import Penalty
-from prisma_jax.methods.working_set.sums import sums
+from prisma_jax.methods.working_set.sums import sparse_sum, sums
 
 # A working set is outgrown once the support leaves under this share of it for newcomers.
 _ROOM = 1 / 8
@@ -31,6 +31,9 @@ _FORCING = 0.03
 
 # Sparse products read only the columns that would move if the gradient were this much larger.
 _NEAR = 1.1
+
+# Models for each working set. Along a path the second is exact; from afar, new columns gain more.
+_MOST_MODELS = 2
 
 # Armijo's share of the promised decrease, and the shortest step that is tried.
 _DECREASE, _SHORTEST = 0.01, 2.0**-40
@@ -75,8 +78,10 @@ def first_iterate(problem: Regression, x: Array, hint: Array, has_hint: Array) -
     design, loss, penalty = problem.design, problem.loss, problem.penalty
     x, origin = penalty.feasible(x), penalty.feasible(jnp.zeros_like(x))
     z = design.times(x)
-    at_origin = jnp.zeros_like(z) if penalty.bounds is None else design.times(origin)
-    value, cold = loss.value(z) + penalty.value(x), loss.value(at_origin) + penalty.value(origin)
+    value, at_origin, cold = loss.value(z) + penalty.value(x), jnp.zeros_like(z), tree.cast(0, z)
+    if penalty.bounds is not None:
+        at_origin, cold = design.times(origin), penalty.value(origin)
+    cold += loss.value(at_origin)
     better = value <= cold
     x, z, value = tree.where(better, (x, z, value), (origin, at_origin, cold))
     stale = ~(better & has_hint & jnp.isfinite(jnp.sum(hint)))
@@ -123,7 +128,7 @@ def _step(method: WorkingSet, problem: Regression, state: Iterate) -> Iterate:
     if not method.is_whole:
         index = choose(problem, x, state.gradient, method.width)
         part = Regression(design.columns(index), problem.loss, penalty.rows(index))
-        moved, z, dual = _newton(method, kind, part, state._replace(x=x[index]))
+        moved, z, dual = _newton_steps(method, kind, part, state._replace(x=x[index]))
 
         def place(some: Array, rest: Array) -> Array:
             return rest.at[index].set(some, unique_indices=True, mode="promise_in_bounds")
@@ -168,7 +173,8 @@ def choose(problem: Regression, x: Array, gradient: Array, width: int) -> Array:
 
 def _rounding_of_prediction(design: Design, x: Array) -> Array:
     """In a typical entry."""
-    return rounding.eps(x) * tree.norm(design.size[:, None] * x) / design.shape[0] ** 0.5
+    parts = design.size[:, None] * x
+    return rounding.eps(x) * jnp.sqrt(sparse_sum(parts**2) / design.shape[0])
 
 
 def _blur(design: Design, x: Array, theta: Array, value: Array) -> Array:
@@ -182,6 +188,26 @@ def _dual(design: Design, theta: Array, curvature: Array) -> Dual:
     sizes = design.size[:, None] * jnp.linalg.norm(theta, axis=0, keepdims=True)
     stiffness = jnp.broadcast_to(curvature * design.spread[:, None] ** 2, sizes.shape)
     return Dual(theta, design.back(theta), rounding.eps(theta) * sizes, stiffness)
+
+
+def _newton_steps(
+    method: WorkingSet, kind: hessian.Kind, problem: Regression, state: Iterate
+) -> tuple[Iterate, Array, Dual]:
+    """``_newton``, and again if the model was too rough for the gap to close."""
+    if isinstance(problem.loss, Squares):
+        return _newton(method, kind, problem, state)
+
+    def is_rough(carry: Tree) -> Array:
+        (state, z, dual), count = carry
+        rough = problem.loss.mismatch(z, dual.theta) > method.tol * state.value + state.blur
+        return (count == 0) | (rough & (count < _MOST_MODELS))
+
+    def again(carry: Tree) -> Tree:
+        return _newton(method, kind, problem, carry[0][0]), carry[1] + 1
+
+    z = jnp.zeros((problem.design.shape[0], state.x.shape[1]), state.x.dtype)
+    first = state, z, Dual(z, state.x, state.x, state.x)
+    return lax.while_loop(is_rough, again, (first, jnp.int32(0)))[0]
 
 
 def _newton(

@@ -9,6 +9,7 @@ from jax import Array, lax
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree, ratio
+from prisma_jax.methods.working_set.sums import sparse_sum
 
 # Newton finds a group's norm in one step if its entries share a step size, and else in a few.
 # The rest are for bisection, which bounds can make necessary.
@@ -107,12 +108,15 @@ class Penalty(Pytree):
         slope = jnp.where(x == 0, 0, self.l1) * jnp.sign(x)
         return slope if self.l2 is None else slope + self.l2 * x / 2
 
-    def value(self, x: Array) -> Array:
-        """The value at a feasible x."""
+    def values(self, x: Array) -> Array:
+        """Each entry's share of the value at a feasible x."""
         slope = self.secant(x)
         if self.groups is not None:
             slope += self.groups.weight * ratio(x, self.groups.norm(x))
-        return tree.dot(slope, x)
+        return slope * x
+
+    def value(self, x: Array) -> Array:
+        return sparse_sum(self.values(x))
 
     def is_smooth(self, x: Array) -> Array:
         """Which entries lie on no kink and no bound."""

@@ -1,4 +1,4 @@
-"""Several sums in one pass."""
+"""Sums in the forms that XLA runs quickest on a CPU. A small solve takes thousands of them."""
 
 import operator
 
@@ -15,3 +15,8 @@ def sums(*arrays: Array) -> tuple[Array, ...]:
     parts = tuple(array.astype(arrays[0].dtype).ravel() for array in arrays)
     zeros = (jnp.zeros((), arrays[0].dtype),) * len(parts)
     return lax.reduce(parts, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,))
+
+
+def sparse_sum(array: Array) -> Array:
+    """The sum. The selection keeps XLA from fusing it into a library call ten times as slow."""
+    return jnp.sum(jnp.where(array == 0, 0, array))
