@@ -63,7 +63,7 @@ def minimise(model: Model, share: Array, noise: Array) -> Answer:
     one, here = jnp.ones((), scale.dtype), (model.x, model.gradient)
     start = _Point(*here, *here, one, one, jnp.asarray(False), jnp.int32(0))
     end = lax.while_loop(lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start)
-    return Answer(end.x, end.x - model.x + _balance(model, end.x, end.slope, noise), end.steps)
+    return Answer(end.x, end.x - model.x + _balance(model, end.x, end.slope, noise), end.done)
 
 
 def _balance(model: Model, x: Array, slope: Array, noise: Array) -> Array:

@@ -35,6 +35,9 @@ _NEAR = 1.1
 # Models for each working set. Along a path the second is exact; from afar, new columns gain more.
 _MOST_MODELS = 2
 
+# A step that could not minimise its model is a gain only if it removes this share of the value.
+_CRAWL = 1e-3
+
 # Armijo's share of the promised decrease, and the shortest step that is tried.
 _DECREASE, _SHORTEST = 0.01, 2.0**-40
 
@@ -56,6 +59,7 @@ class Iterate(NamedTuple):
     value: Array
     gap: Array
     blur: Array  # the rounding of the value
+    negligible: Array  # a value that is nothing beside the origin's
     floor: Array  # a value that is all rounding
     used: Array  # the rows of x that are not zero
     wanted: Array  # those, and the ones that the gradient would move
@@ -64,7 +68,7 @@ class Iterate(NamedTuple):
     caution: Array  # it divides σ, and grows when a model could not be minimised
     least_gap: Array
     idle: Array  # steps since the last gain
-    work: Array  # Newton steps
+    finished: Array  # whether the last model was minimised
 
     @property
     def error(self) -> Array:
@@ -93,7 +97,21 @@ def first_iterate(problem: Regression, x: Array, hint: Array, has_hint: Array) -
     )
     blur, floor = _blur(design, x, loss.gradient(z), value), rounding.eps(x) ** 2 * cold
     return Iterate(
-        x, gradient, value, value + blur, blur, floor, used, used, one, one, one, value, none, none
+        x=x,
+        gradient=gradient,
+        value=value,
+        gap=value + blur,
+        blur=blur,
+        negligible=floor,
+        floor=floor,
+        used=used,
+        wanted=used,
+        stiffness=one,
+        damping=one,
+        caution=one,
+        least_gap=value,
+        idle=none,
+        finished=none == 0,
     )
 
 
@@ -147,7 +165,8 @@ def _step(method: WorkingSet, problem: Regression, state: Iterate) -> Iterate:
     gap = duality_gap(problem.loss, penalty, x, z, dual) + moved.blur
     gap += jnp.sum(slip * (abs(dual.gradient[-1]) + dual.stiffness[-1] * slip))
     gap = jnp.fmin(gap, moved.value + moved.blur)
-    gained = (moved.value < state.value - moved.blur) | (gap < state.least_gap / 2)
+    least = moved.blur + jnp.where(moved.finished, 0, _CRAWL * moved.value)
+    gained = (moved.value < state.value - least) | (gap < state.least_gap / 2)
     gained &= moved.value > moved.floor
     violated = penalty.violation(x, dual.gradient, design.spread[:, None]) > 0
     used, wanted = sums(jnp.any(x != 0, 1).astype(jnp.int32), jnp.any((x != 0) | violated, 1))
@@ -245,11 +264,11 @@ def _newton(
         x=x,
         value=value,
         blur=_blur(design, x, theta, value) + floor,
-        floor=jnp.maximum(floor, jnp.minimum(state.floor, eps**2 * state.least_gap)),
+        floor=jnp.maximum(floor, state.negligible),
         stiffness=mean,
         damping=jnp.clip(jnp.where(whole, state.damping**2 / 10, 3 * state.damping**0.5), eps, 1),
         caution=jnp.where(failed, 100, 1) * state.caution,
-        work=state.work + answer.steps,
+        finished=answer.done,
     )
     return moved, z, _dual(design, theta, mean)
 
@@ -271,8 +290,7 @@ def _minimise_model(
     share = jnp.minimum(method.tol, state.error**2) / 10
     if kind is not hessian.ByProducts:
         quadratic = model.Model(x, here.gradient, G, penalty, scale)
-        sigma = model.first_sigma(quadratic) / state.caution
-        return model.minimise(quadratic, sigma, share, here.rounding)
+        return model.minimise(quadratic, state.caution, share, here.rounding)
 
     if design.is_sparse:
         near = penalty.violation(x, _NEAR * here.gradient, jnp.ones_like(x)) >= 0

@@ -34,6 +34,9 @@ _PATIENCE, _CUT = 10, 100.0
 # Several times what a cold start takes. The method's next step goes on from there.
 _MOST_STEPS = 100
 
+# I + σ·G keeps its Cholesky factor if the identity is this many roundings of the rest.
+_FACTOR_ROUNDINGS = 64
+
 # A line search ends at this share of its first slope, or after this many trials.
 _FLAT, _MOST_TRIALS = 0.1, 20
 
@@ -51,7 +54,7 @@ class Model(NamedTuple):
 class Answer(NamedTuple):
     x: Array  # feasible, with exact zeros
     shift: Array  # w less the model's x: it keeps the digits that w would round away
-    steps: Array
+    done: Array  # false if the steps ran out
 
 
 class _Point(NamedTuple):
@@ -59,54 +62,76 @@ class _Point(NamedTuple):
     x: Array
     center: Array
     sigma: Array
+    length: Array  # the square of the last proximal step's
     age: Array  # Newton steps since the centre or σ changed
     done: Array
     steps: Array
 
 
-def first_sigma(model: Model) -> Array:
+def _first_sigma(model: Model) -> Array:
     """Large if few entries are about to leave their kinks, as along a path; else small."""
     x, gradient, _, penalty, scale = model
     trial, smooth = penalty.prox(x - gradient / scale, 1 / scale), penalty.is_smooth(x)
     surprise, known = sums(
         jnp.where(smooth, 0, scale * (trial - x) ** 2), jnp.where(smooth, gradient**2 / scale, 0)
     )
-    return jnp.clip(_GROWTH * tree.ratio(known, surprise, jnp.inf), _GROWTH, _largest_sigma(x))
+    return jnp.clip(_GROWTH * tree.ratio(known, surprise, jnp.inf), _GROWTH, _safe_sigma(x))
 
 
-def _largest_sigma(like: Array) -> float:
+def _safe_sigma(like: Array) -> float:
     """σ magnifies rounding, and this leaves half of the digits."""
     return rounding.eps(like) ** -0.5
 
 
-def minimise(model: Model, sigma: Array, share: Array, noise: Array) -> Answer:
-    """Go on until each entry of the slope is right but for this ``share`` of it, and ``noise``."""
-    penalty, scale = model.penalty, model.scale
+def _ceiling(model: Model) -> Array:
+    """For each entry, the largest σ. It is more than safe where the penalty's slope is slight."""
+    x, penalty = model.x, model.penalty
+    spare = tree.ratio(model.scale * abs(x), abs(penalty.gradient(x)), jnp.inf)
+    most = 1 / (_FACTOR_ROUNDINGS * rounding.eps(x))
+    return jnp.minimum(
+        _safe_sigma(x) * jnp.where(penalty.is_smooth(x), jnp.maximum(spare, 1), 1), most
+    )
+
+
+def minimise(model: Model, caution: Array, share: Array, noise: Array) -> Answer:
+    """Go on until each entry of the slope is right but for this ``share`` of it, and ``noise``.
+
+    ``caution`` divides σ.
+    """
+    penalty, scale, safe = model.penalty, model.scale, _safe_sigma(model.x)
+    ceiling = _ceiling(model) / caution
 
     def advance(point: _Point) -> _Point:
-        shift, x, slope = _newton_step(model, point)
-        w = model.x + shift
-        blur = _blur(model, point.sigma, x, slope, abs(shift) + abs(point.shift))
+        sigma = jnp.minimum(point.sigma, ceiling)
+        shift, x, slope = _newton_step(model, point._replace(sigma=sigma))
+        w, blur = model.x + shift, _blur(model, sigma, x, slope, abs(shift) + abs(point.shift))
         miss, moved = jnp.maximum(abs(x - w) - blur, 0), abs(x - point.center)
-        right = scale * jnp.maximum(moved / point.sigma, miss) <= share * abs(slope) + noise
+        right = scale * jnp.maximum(moved / sigma, miss) <= share * abs(slope) + noise
         missed, length, wrong = sums(scale * miss**2, scale * moved**2, ~right)
         settled, done = missed < _SETTLED**2 * length, wrong == 0
-        steps = jnp.where(jnp.isfinite(missed), point.steps + 1, _MOST_STEPS)
         # w is free of the rounding that σ magnifies in x, but only x knows which entries are zero.
         agree = (miss == 0) & penalty.is_smooth(x) & (w * x > 0) & (penalty.clip(w) == w)
-        center = jnp.where(settled | done, jnp.where(agree, w, x), point.center)
-        lost = (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
-        factor = jnp.where(settled, _GROWTH, jnp.where(lost, 1 / _CUT, 1))
-        sigma = jnp.clip(factor * point.sigma, jnp.minimum(point.sigma, _GROWTH), _largest_sigma(x))
-        age = jnp.where(settled | lost, 0, point.age + 1)
-        return _Point(shift, x, center, sigma, age, done, steps)
 
-    def unfinished(point: _Point) -> Array:
-        return ~point.done & (point.steps < _MOST_STEPS)
+        # Only nearly collinear columns, on which proximal steps shrink slowly, need an unsafe σ.
+        grows = settled & ((point.sigma < safe) | (length > point.length / _GROWTH**2))
+        lost = ~settled & (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
+        cut = jnp.maximum(point.sigma / _CUT, _GROWTH)
+        grown = jnp.minimum(_GROWTH * point.sigma, jnp.where(point.sigma < safe, safe, safe**2))
+        return _Point(
+            shift=shift,
+            x=x,
+            center=jnp.where(settled | done, jnp.where(agree, w, x), point.center),
+            sigma=jnp.where(grows, grown, jnp.where(lost, cut, point.sigma)),
+            length=jnp.where(settled, length, point.length),
+            age=jnp.where(settled | lost, 0, point.age + 1),
+            done=done,
+            steps=jnp.where(jnp.isfinite(missed), point.steps + 1, _MOST_STEPS),
+        )
 
-    x, none = model.x, jnp.int32(0)
-    end = lax.while_loop(unfinished, advance, _Point(0 * x, x, x, sigma, none, none > 0, none))
-    return Answer(end.center, jnp.where(end.done, end.shift, end.center - x), end.steps)
+    x, none, sigma = model.x, jnp.int32(0), _first_sigma(model) / caution
+    start = _Point(0 * x, x, x, sigma, sigma + jnp.inf, none, none > 0, none)
+    end = lax.while_loop(lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start)
+    return Answer(end.center, jnp.where(end.done, end.shift, end.center - x), end.done)
 
 
 def _blur(model: Model, sigma: Array, x: Array, slope: Array, shift: Array) -> Array:
