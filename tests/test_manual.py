@@ -56,7 +56,11 @@ def test_every_code_block_runs(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, marks=[pytest.mark.slow] * ("pruning" in p.stem)) for p in NOTEBOOKS],
+    ids=lambda path: path.stem,
+)
 def test_every_notebook_runs_and_is_stored_with_pictures(path):
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
     outputs = [output for cell in cells for output in cell.outputs]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -62,6 +63,7 @@ def transformation(
             return updates, state
         if params is None:
             raise ValueError(f"{name} needs the parameters: update(grads, state, params)")
+        chex.assert_trees_all_equal_shapes(updates, params)  # or they would broadcast in silence
         return devices.automatic(advance, params, updates, state, numbers, like=params)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -74,6 +74,12 @@ def test_donated_buffers(make):
     assert np.all(first == 1) and np.all(params != 1)
 
 
+def test_a_gradient_of_another_shape_is_refused(make):
+    optimizer, params = make(0.1, **TERMS), jnp.zeros(4)
+    with pytest.raises(AssertionError, match="shapes"):
+        optimizer.update(jnp.zeros(1), jax.eval_shape(optimizer.init, params), params)
+
+
 def test_a_key_among_the_parameters_is_refused(make):
     with pytest.raises(TypeError, match=r"params\['rng'\] is a PRNG key"):
         make(0.1, **TERMS).init({"w": jnp.zeros(4), "rng": jax.random.PRNGKey(0)})
