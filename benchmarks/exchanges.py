@@ -41,7 +41,7 @@ def _place(name: str) -> tuple[str, str]:
         when, rest = "once", name.rpartition("_stage)")[2]
     if "while/" in rest and when != "once":
         return stage, f"{when}, each pass of an inner loop"
-    return stage, f"{when}, in a branch" if "cond/" in rest and when != "once" else when
+    return stage, f"{when}, in a branch" if "cond/branch" in rest and when != "once" else when
 
 
 def _rows(label: str, fun: Any, *args: Any) -> Iterator[str]:
@@ -52,8 +52,8 @@ def _rows(label: str, fun: Any, *args: Any) -> Iterator[str]:
         yield f"| {label} | {stage} | {when} | {len(found)} | {sum(found):,} | {max(found):,} |"
 
 
-def _structured(features: Any, targets: Any) -> pj.Solution:
-    f = pj.terms.Composed(pj.terms.SquaredL2(1.0, targets), features)
+def _logistic(features: Any, targets: Any) -> pj.Solution:
+    f = pj.terms.Composed(pj.terms.Logistic(1.0, labels=jnp.sign(targets)), features)
     return pj.solve(jnp.zeros(script.FEATURES), f=f, g=pj.terms.L1(0.1))
 
 
@@ -68,7 +68,7 @@ def main() -> None:
     cases: list[tuple] = [
         ("sweep", script.sweep, jnp.zeros((200, features + 1)), split((script.LANES,))),
         ("regression", script.lasso, split((rows, features + 1)), 0.1),
-        ("regression, Composed", _structured, split((rows, features)), split((rows,))),
+        ("logistic, `Composed`", _logistic, split((rows, features)), split((rows,))),
         ("robust PCA", pj.robust_pca, split((rows, script.FRAMES))),
     ]
     print("| Problem | Stage | When | Collectives | Bytes | Largest |\n|---|---|---|---|---|---|")
