@@ -46,7 +46,8 @@ def _place(name: str) -> tuple[str, str]:
 
 def _rows(label: str, fun: Any, *args: Any) -> Iterator[str]:
     sizes = collections.defaultdict(list)
-    for types, name in _COLLECTIVE.findall(jax.jit(fun).lower(*args).compile().as_text()):
+    text = str(jax.jit(fun).lower(*args).compile().as_text())
+    for types, name in _COLLECTIVE.findall(text):
         sizes[_place(name)].append(_bytes(types))
     for (stage, when), found in sorted(sizes.items()):
         yield f"| {label} | {stage} | {when} | {len(found)} | {sum(found):,} | {max(found):,} |"

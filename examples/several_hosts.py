@@ -10,6 +10,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +105,7 @@ def main() -> None:
         "resumed": interrupted_pca(video, args.folder.resolve()),
     }
 
-    answers = {}
+    answers: dict[str, Any] = {}
     for name, sol in results.items():
         x, steps = process_allgather((sol.x, sol.steps), tiled=True)  # a small x only
         answers |= {name: x, f"{name} steps": steps}

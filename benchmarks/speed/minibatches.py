@@ -27,7 +27,7 @@ def _loss(params: dict[str, Array], X: Array, y: Array) -> Array:
 
 
 def _train(optimizer: Any, start: Any, X: Array, y: Array, batches: np.ndarray) -> Any:
-    def step(carry: Any, rows: Array) -> tuple[Any, None]:
+    def step(carry: Any, rows: Any) -> tuple[Any, None]:
         params, state = carry
         updates, state = optimizer.update(jax.grad(_loss)(params, X[rows], y[rows]), state, params)
         return (optax.apply_updates(params, updates), state), None

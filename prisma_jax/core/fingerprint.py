@@ -84,7 +84,7 @@ def _rule(eqn: core.JaxprEqn, callers: tuple[Hashable, ...]) -> Hashable:
     try:
         traced = _trace_rule(eqn)
     except Exception as error:  # It may never be needed. If it is, JAX raises this again.
-        return type(error)
+        return type(error).__name__
     outline = _freeze(traced)
     if outline in callers or len(callers) + 1 == _HIGHEST_ORDER:
         return outline
@@ -145,4 +145,4 @@ def _freeze(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return _Same(value)
-    return type(value), value
+    return type(value).__name__, value

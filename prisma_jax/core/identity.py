@@ -32,7 +32,8 @@ def with_derivative(rule: Rule, value: Tree, inputs: Tree) -> Tree:
     (values, value_tree), (leaves, input_tree) = jax.tree.flatten(value), jax.tree.flatten(inputs)
 
     def flat_rule(values: list[Array], leaves: list[Array], moves: dict[int, Array]) -> list[Array]:
-        value, inputs = value_tree.unflatten(values), input_tree.unflatten(leaves)
+        value = jax.tree.unflatten(value_tree, values)
+        inputs = jax.tree.unflatten(input_tree, leaves)
         return jax.tree.leaves(rule(value, inputs, pusher(input_tree, leaves, moves)))
 
     arguments = map(jnp.asarray, values + leaves)

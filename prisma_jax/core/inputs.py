@@ -68,7 +68,7 @@ def _as_numpy(value: Any, name: str, masked_ok: bool) -> np.ndarray:
 def refuse_keys(tree: Any, name: str) -> None:
     """Raise if a leaf is a PRNG key: a typed one, or the pair of uint32 that ``PRNGKey`` gives."""
     for path, leaf in jax.tree.leaves_with_path(tree):
-        dtype = getattr(leaf, "dtype", None)
+        dtype: Any = getattr(leaf, "dtype", None)
         if isinstance(leaf, jax.Array | np.ndarray) and (
             jnp.issubdtype(dtype, jax.dtypes.prng_key)
             or (dtype == np.uint32 and leaf.shape[-1:] == (2,))

@@ -54,7 +54,8 @@ class _Flat:
 
 
 def _flat(direction: Direction, structure: Any, source: Tree) -> _Flat:
-    domain, image = jax.tree.structure(source), jax.tree.structure(direction.like)
+    domain: Any = jax.tree.structure(source)
+    image: Any = jax.tree.structure(direction.like)
 
     def apply(params: list[Array], x: list[Array]) -> list[Array]:
         return jax.tree.leaves(direction.apply(structure.unflatten(params), domain.unflatten(x)))

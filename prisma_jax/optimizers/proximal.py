@@ -54,7 +54,7 @@ class ProximalState(NamedTuple):
         square: That of its square, with ``adaptive``.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]  # optax looks for this name
     x: chex.ArrayTree
     estimate: chex.ArrayTree
     u: tuple[chex.ArrayTree, ...]

@@ -103,6 +103,7 @@ def _prepared(fun: Callable[..., Tree], *like: Tree) -> Callable[..., Tree]:
     return call
 
 
+@tree.precise
 def lam_max_l1(f: Callable[[Tree], ArrayLike], like: Tree) -> Array:
     """The least λ at which x = 0 minimises f(x) + λ‖x‖₁, for x shaped like ``like``: ‖∇f(0)‖∞."""
     origin = jax.tree.map(jnp.zeros_like, as_variable(like))
