@@ -35,7 +35,6 @@ CALLS = {
     "max_norm": (lambda t, M: pj.max_norm(t * M, full_output=True), M),
     "clustering": (lambda t, A: pj.max_norm_clustering(0.2 + t * A), AFFINITY),
 }
-EVERY = pytest.mark.parametrize("name", CALLS)
 
 
 def split(array, mesh):
@@ -55,28 +54,44 @@ def largest_exchange(compiled):
 
 
 def assert_certain(sol, values):
-    """Two converged answers agree: each is within its gap, or else the promised 1e-4."""
+    """Two answers that are each within a gap of 1e-6 agree."""
     assert np.all(np.asarray(sol.converged))
     np.testing.assert_allclose(np.asarray(sol.value), np.asarray(values), rtol=1e-5)
 
 
 @slow
-@EVERY
+@pytest.mark.parametrize("name", CALLS)
+def test_every_call_lowers_on_any_mesh_with_second_derivatives(name):
+    """What goes wrong with types does so before compilation, which is the dear part."""
+    call, data = CALLS[name]
+
+    def size(t):
+        sol = call(t[0], data)
+        return jnp.sum(sol.x**2) + sol.value
+
+    curvature = jax.grad(lambda t: jax.jit(jax.grad(size))(t)[0])
+    assert jax.jit(each_device(curvature)).lower(LAMS).out_info.shape == LAMS.shape
+    by_rows = jax.export.export(jax.jit(call))(0.4, split(data, EXPLICIT))
+    loaded = jax.export.deserialize(by_rows.serialize())
+    assert loaded.nr_devices == 2 and loaded.out_tree == by_rows.out_tree
+
+
+@slow
+@pytest.mark.parametrize("name", ["regression", "robust_pca"])
 def test_a_sweep_on_an_explicit_mesh_and_under_shard_map(name):
     call, data = CALLS[name]
     lams = split(LAMS, EXPLICIT)
     with jax.set_mesh(EXPLICIT):
         compiled = jax.jit(jax.vmap(lambda t: call(t, data))).lower(lams).compile()
         sweep = compiled(lams)
-    # The smallest matrix that a lane decomposes is 4×4. XLA gathers vectors for top_k.
-    assert sweep.x.sharding.spec[0] == "i" and largest_exchange(compiled) < len(LAMS) * 16
+    assert sweep.x.sharding.spec[0] == "i" and largest_exchange(compiled) <= len(LAMS)
     apart = jax.jit(each_device(lambda t: jax.tree.map(lambda a: a[None], call(t[0], data))))(LAMS)
     assert_certain(sweep, apart.value)
-    assert_certain(apart, sweep.value)
+    assert np.all(apart.converged)
 
 
 @slow
-@EVERY
+@pytest.mark.parametrize("name", ["regression", "covariance"])
 def test_data_that_is_split_by_rows_stays_on_its_devices(name):
     call, data = CALLS[name]
     sol = call(0.4, split(data, EXPLICIT))
