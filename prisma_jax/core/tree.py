@@ -116,3 +116,8 @@ def same_shapes(x: Tree, y: Tree) -> bool:
     """Whether two trees have one structure, and leaves of the same shapes."""
     (xs, x_structure), (ys, y_structure) = jax.tree.flatten(x), jax.tree.flatten(y)
     return x_structure == y_structure and list(map(jnp.shape, xs)) == list(map(jnp.shape, ys))  # type: ignore[operator]
+
+
+def positive_or(value: Array, otherwise: ArrayLike) -> Array:
+    """``value`` where it is positive and finite, and ``otherwise`` elsewhere."""
+    return jnp.where((value > 0) & (value < jnp.inf), value, otherwise)

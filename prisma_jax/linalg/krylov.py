@@ -134,3 +134,48 @@ def scattered(like: Tree, seed: int = 0) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     first = 1 + seed * len(leaves)
     return jax.tree.unflatten(structure, [fill(leaf, i) for i, leaf in enumerate(leaves, first)])
+
+
+class _Conjugate(NamedTuple):
+    steps: Array
+    x: Array
+    residual: Array
+    search: Array
+    square: Array  # of the residual before, in the preconditioner's norm
+    goal: Array
+
+
+def conjugate_gradients(
+    matvec: Callable[[Array], Array],
+    shift: Array,
+    b: Array,
+    precondition: Callable[[Array], Array],
+    *,
+    tol: ArrayLike,
+    max_steps: ArrayLike,
+    enough: ArrayLike = 0.0,
+) -> Array:
+    """Solve (A + diag(shift))·x = b, for a semidefinite A and a positive ``shift``.
+
+    ⟨b, x⟩ rises with every step, so it bounds its final value from below wherever this stops:
+    at the relative residual ``tol``, or once the rise that is left cannot exceed ``enough``.
+    """
+
+    def step(s: _Conjugate) -> _Conjugate:
+        preconditioned = precondition(s.residual)
+        square = s.residual @ preconditioned
+        search = preconditioned + tree.ratio(square, s.square) * s.search
+        image = matvec(search)
+        # Rounding can make the curvature of a flat direction negative.
+        curvature = jnp.maximum(search @ image, 0) + search @ (shift * search)
+        length = tree.ratio(square, curvature)
+        residual = s.residual - length * (image + shift * search)
+        goal = jnp.where(s.steps == 0, tol**2 * square, s.goal)
+        return _Conjugate(s.steps + 1, s.x + length * search, residual, search, square, goal)
+
+    def unfinished(s: _Conjugate) -> Array:
+        rough = (s.square > s.goal) & (s.residual @ (s.residual / shift) > enough)
+        return (s.steps < max_steps) & ((s.steps == 0) | rough)
+
+    zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
+    return lax.while_loop(unfinished, step, _Conjugate(jnp.int32(0), zeros, b, zeros, zero, zero)).x

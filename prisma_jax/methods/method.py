@@ -1,6 +1,6 @@
 """The protocol of every iterative method."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,6 +18,8 @@ class Method(Pytree):
     A subclass is a frozen dataclass and a pytree, so its annotated fields can be traced. It needs
     only ``step``. ``solve`` reads the state's ``x``, and in ``u`` a dual point for each term of g.
     """
+
+    keeps_v: ClassVar[bool] = False  # whether a step sets ``v``, which saves each check a prox
 
     @tree.precise
     def init(self, problem: Any, x0: Tree) -> Any:

@@ -1,7 +1,7 @@
 """Algorithm 1 of Orabona, Argyriou and Srebro, "PRISMA: PRoximal Iterative SMoothing Algorithm"."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,7 @@ class Prisma(Method):
             status is then ``STALLED``, unless the test against ``tol`` holds too.
     """
 
+    keeps_v: ClassVar[bool] = True
     _: dataclasses.KW_ONLY
     a: Any = None
     beta: Any = None

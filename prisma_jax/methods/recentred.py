@@ -1,6 +1,7 @@
 """The default method."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ class Recentred(Method):
             four copies of x and two of the dual point; 0 turns it off.
     """
 
+    keeps_v: ClassVar[bool] = True
     _: dataclasses.KW_ONLY
     memory: int = static(default=10)
 
@@ -53,6 +55,16 @@ class Recentred(Method):
         if problem.g:
             return primal_dual.start(problem, state, sample, self.memory)
         return momentum.start(state, sample)
+
+    def moved(self, state: State, x: Tree, u: tuple[Tree, ...], v: Tree) -> State:
+        """``state`` at a point that another method found, so that its steps go on from there."""
+        memory = state.memory
+        if u:
+            point = primal_dual.Point(x, u, None if memory.sample is None else x)
+            memory = memory._replace(point=point, changed=jnp.asarray(True))
+        else:
+            memory = memory._replace(y=x, theta=jnp.ones_like(memory.theta))
+        return state._replace(x=x, u=u, v=v, memory=memory)
 
     def arrange(self, problem: Problem) -> Problem:
         """If there is no h, a term of g takes its place, and so is met exactly."""

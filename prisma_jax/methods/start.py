@@ -49,7 +49,7 @@ def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
     sample, images, zero = GradientAt(x, gradient), problem.images(x), jnp.zeros_like(value)
 
     norms = tuple(
-        _positive(maps.squared_norm(term.unwrapped()[1], x), 1)
+        tree.positive_or(maps.squared_norm(term.unwrapped()[1], x), 1)
         if isinstance(term, Composed)
         else zero + 1
         for term in problem.g
@@ -82,16 +82,13 @@ def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
     return state, sample
 
 
-def _positive(value: Array, otherwise: Array | float) -> Array:
-    return jnp.where((value > 0) & jnp.isfinite(value), value, otherwise)
-
-
 def _size(problem: Problem, x: Tree) -> Array:
     """The sum of the magnitudes of the objective's finite parts."""
     pairs = [*zip(problem.outer, problem.images(x), strict=True), (problem.h, x)]
     parts = [term(z) for term, z in pairs if term is not None and not term.is_indicator]
     return sum(
-        (_positive(abs(part), 0) for part in parts), _positive(abs(problem.smooth_value(x)), 0)
+        (tree.positive_or(abs(part), 0) for part in parts),
+        tree.positive_or(abs(problem.smooth_value(x)), 0),
     )
 
 
@@ -99,10 +96,10 @@ def _probe(problem: Problem, sample: GradientAt, value: Array) -> Array:
     """The curvature of f a short way downhill, or in any direction from a stationary point."""
     slope = tree.norm(sample.gradient)
     direction = tree.where(slope > 0, sample.gradient, scattered(sample.point))
-    length = _positive(tree.ratio(abs(value), slope), 0) + _PROBE * tree.norm(sample.point)
-    distance = _PROBE * _positive(length, 1) / tree.norm(direction)
+    length = tree.positive_or(tree.ratio(abs(value), slope), 0) + _PROBE * tree.norm(sample.point)
+    distance = _PROBE * tree.positive_or(length, 1) / tree.norm(direction)
     reading = curvature.read(problem, tree.add(sample.point, direction, -distance), sample)
-    return jnp.where(reading.curvature < 0, _positive(1 / distance, 1), reading.curvature)
+    return jnp.where(reading.curvature < 0, tree.positive_or(1 / distance, 1), reading.curvature)
 
 
 def _stiffness(
@@ -119,9 +116,9 @@ def _stiffness(
         parts.append((problem.h, x, jnp.ones_like(pull)))
     # A huge weight acts as a constraint, whose multiplier balances the gentler terms.
     slopes = [tree.cast(term.lipschitz(z), pull) * jnp.sqrt(norm) for term, z, norm in parts]
-    gentlest = jnp.stack([_positive(slope, jnp.inf) for slope in (pull, *slopes)]).min()
-    steepest = jnp.stack([_positive(slope, 0) for slope in (pull, *slopes)]).max()
+    gentlest = jnp.stack([tree.positive_or(slope, jnp.inf) for slope in (pull, *slopes)]).min()
+    steepest = jnp.stack([tree.positive_or(slope, 0) for slope in (pull, *slopes)]).max()
     length = jnp.maximum(tree.norm(x), tree.ratio(pull, smoothness))
-    length = _positive(length, _positive(tree.ratio(reference, steepest), 1))
-    guess = _positive(gentlest / length, _positive(reference / length / length, 1))
-    return jnp.minimum(guess, _positive(smoothness, jnp.inf))
+    length = tree.positive_or(length, tree.positive_or(tree.ratio(reference, steepest), 1))
+    guess = tree.positive_or(gentlest / length, tree.positive_or(reference / length / length, 1))
+    return jnp.minimum(guess, tree.positive_or(smoothness, jnp.inf))

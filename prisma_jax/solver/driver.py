@@ -89,27 +89,23 @@ def _read_warm_start(task: Task, warm_start: Any) -> Tree:
     return task.read_state(state, result)
 
 
-def _resumes(task: Task, run: Run, settings: Options) -> Array:
-    return task.goes_on(run) & (run.steps < settings.max_steps)
-
-
 @jax.jit
 @tree.precise
 def _first_stage(task: Task, earlier: Tree, settings: Options, valid: Array) -> tuple[Run, Array]:
     task, earlier, settings = lax.stop_gradient((task, earlier, settings))
     stage = task.stages()[0](task.start(earlier), jnp.int32(0), settings.tol)
     run = run_stage(stage, settings, valid=valid)
-    return run, lanes.any_lane(_resumes(task, run, settings))
+    return run, lanes.any_lane(task.goes_on(run))
 
 
 @functools.partial(jax.jit, static_argnames="index")
 @tree.precise
 def _later_stage(task: Task, run: Run, settings: Options, index: int) -> tuple[Run, Array]:
     task, run, settings = lax.stop_gradient((task, run, settings))
-    resumes = _resumes(task, run, settings)
+    resumes = task.goes_on(run)
     stage = task.stages()[index](run.state, run.steps, settings.tol)
     run = lanes.per_lane(resumes, run_stage(stage, settings, after=run, resumes=resumes), run)
-    return run, lanes.any_lane(_resumes(task, run, settings))
+    return run, lanes.any_lane(task.goes_on(run))
 
 
 @functools.partial(jax.jit, static_argnames="first")

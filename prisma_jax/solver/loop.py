@@ -102,7 +102,11 @@ def run_stage(
     valid = jnp.asarray(valid) & stage.method.is_valid()
     valid &= (options.tol >= 0) & (options.max_steps >= 0)
     first = jnp.int32(0) if after is None else after.steps
-    recorded, bar = options.history_size is not None, Bar() if options.progress else None
+    recorded, only_checks = (
+        options.history_size is not None,
+        isinstance(stage.budget, int) and not stage.budget,
+    )
+    bar = Bar() if options.progress and not only_checks else None
 
     def is_stalled(state: Tree, steps: Array) -> Array:
         spent = False if stage.budget is None else steps - first >= stage.budget

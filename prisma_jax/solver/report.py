@@ -8,7 +8,7 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.methods.curvature import MOST_SETBACKS
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
-from prisma_jax.solver.loop import Check, Run
+from prisma_jax.solver.loop import Check, Occasion, Run
 from prisma_jax.solver.residual import relative_residual
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.terms.base import Term
@@ -44,24 +44,30 @@ def _value_nearby(term: Term, image: Tree, u: Tree, beta: Array) -> tuple[Array,
     return lanes.when(value == jnp.inf, at_prox, (value, zero))
 
 
-def check(problem: Problem, state: State, *, history: bool = False) -> Check:
-    """The loop's check. Only a history needs the whole objective: otherwise f stands for it."""
-    smooth = problem.smooth_value(state.x)
-    value = objective(problem, state)[0] if history else smooth
+def unjudged(problem: Problem, state: State, at: Occasion) -> Check:
+    """A check that ends nothing. Only a history needs the objective, so only then is it valued."""
+    value = objective(problem, state)[0] if at.recorded else jnp.zeros_like(state.beta)
     unknown = jnp.full_like(value, jnp.inf)
-    residual = lanes.when(state.steps > 0, lambda: relative_residual(problem, state), unknown)
+    return Check(None, value, unknown, unknown, unknown, jnp.int32(RUNNING))
+
+
+def check(problem: Problem, state: State, at: Occasion, keeps_v: bool) -> Check:
+    """The cheap check of a first-order state: its residual, and whether it has broken down."""
+    smooth, found = problem.smooth_value(state.x), unjudged(problem, state, at)
+    value, unknown = found.value, found.gap
+    residual = lanes.when(at.steps > 0, lambda: relative_residual(problem, state, keeps_v), unknown)
 
     # The next step may take back an x at which f is NaN, unless f was declared smooth everywhere.
     backtracks = problem.f is not None and problem.f.lipschitz is None
     broken = ~jnp.isfinite(smooth)
     forgiven = broken & backtracks & (state.steps > 0) & jnp.isfinite(tree.norm(state.x))
     value, residual = tree.where(forgiven, (unknown, unknown), (value, residual))
-    failed = (broken & ~forgiven) | (state.setbacks > MOST_SETBACKS)
+    failed = (broken & ~forgiven) | jnp.isnan(residual) | (state.setbacks > MOST_SETBACKS)
     status = jnp.where(failed, jnp.int32(int(Status.NONFINITE)), RUNNING)
     for term in (*problem.outer, problem.h):
         if term is not None:
             status = jnp.where(term.is_empty(), int(Status.INFEASIBLE), status)
-    return Check(None, value, unknown, residual, residual, status)
+    return found._replace(value=value, residual=residual, status=status)
 
 
 def with_value(run: Run, value: Array) -> Run:

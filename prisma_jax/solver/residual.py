@@ -1,8 +1,8 @@
-"""The stopping test of a problem that has no duality gap.
+"""A cheap sign that a first-order solve is over. It only says when to ask for a verdict.
 
 At a solution ∇f(x) + Kᵀu + v = 0 and Kx = z, where v ∈ ∂h(x) and u ∈ ∂g(z). Proxes give exact
-subgradients, so the test holds whatever the method did. Each equation's residual is measured
-against the size of its own terms, which makes it free of units.
+subgradients. Each equation's residual is measured against the size of its own terms, over whole
+vectors, so a large entry can hide a small one: ``verdict.py`` has the test that counts.
 """
 
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ def _floor_share(like: Array) -> float:
     return 1e-3 if jnp.finfo(like.dtype).bits == 64 else 5e-2
 
 
-def relative_residual(problem: Problem, state: State) -> Array:
-    """The larger of the relative primal and dual residuals; ``inf`` before the first step."""
+def relative_residual(problem: Problem, state: State, keeps_v: bool) -> Array:
+    """The larger of the relative primal and dual residuals, after a step."""
     x, roots = state.x, [jnp.sqrt(norm) for norm in state.norms]
     value, gradient = problem.value_and_gradient(x)
     length, force = tree.norm(x), tree.norm(tuple(map(tree.scale, roots, state.u)))
@@ -46,6 +46,9 @@ def relative_residual(problem: Problem, state: State) -> Array:
         return share * jnp.minimum(stiffness * partner, cap) + rounding
 
     L = state.smoothness + (1 / state.beta if problem.g else 0)
+    if not keeps_v:
+        step = tree.positive_or(L, 1 / state.beta)
+        state = kernel.descend(problem, state._replace(u=u), x, gradient, step)._replace(u=state.u)
     sizes = [*map(tree.norm, (gradient, pull, state.v)), share * force, floor(L, length)]
     worst = tree.ratio(tree.norm(tree.add(tree.add(gradient, pull), state.v)), _largest(sizes))
 
@@ -56,7 +59,7 @@ def relative_residual(problem: Problem, state: State) -> Array:
         miss = beta * tree.norm(tree.sub(new, old))  # ‖Kx − z‖
         size = _largest([tree.norm(image), miss, root * least])
         worst = jnp.maximum(worst, tree.ratio(miss, size))
-    return jnp.where(state.steps > 0, worst, jnp.inf)
+    return worst
 
 
 def _largest(sizes: list[Array]) -> Array:

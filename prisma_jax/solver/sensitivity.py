@@ -1,27 +1,34 @@
 """How the solution of a ``Problem`` moves with the problem's numbers.
 
-A fixed point of the recentred step is a saddle point of the augmented Lagrangian
+With G and M as in ``Stacked``, a solution and its multipliers y are a saddle point of
 
-    f(x) + Σ [envelope of gᵢ at Kᵢx + βᵢuᵢ] − βᵢ‖uᵢ‖²/2 + [envelope of h at x + t·v] − t‖v‖²/2,
+    f(x) + [envelope of G at Mx + βy] − Σ βᵢyᵢ²/2,
 
-for any step sizes. That function is differentiable even where the terms are indicators, and its
-Hessian is symmetric, which lets MINRES solve for the derivative.
+for any steps β. That function is differentiable even where the terms are indicators, and its
+Hessian is symmetric, which lets MINRES solve for the derivative. Its variables here are x and y in
+units that balance that Hessian.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import tree
+from prisma_jax.core.identity import with_derivative
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg import maps
+from prisma_jax.linalg import dense
 from prisma_jax.linalg.krylov import Operator
-from prisma_jax.methods.problem import Problem, unwrap
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point
-from prisma_jax.terms.base import Term
+from prisma_jax.solver.verdict import Multipliers
+
+# Up to this many unknowns, a factorisation costs less than the steps of MINRES that it saves.
+_MOST_DENSE = 256
 
 
 class Saddle(NamedTuple):
@@ -33,95 +40,134 @@ class Saddle(NamedTuple):
     value: Array
 
 
-class _Scaled(NamedTuple):
-    """A problem, with the scales that put x and every multiplier in the same units."""
+class _Balanced(NamedTuple):
+    """A problem whose saddle point is (x / units, y·roots)."""
 
     problem: Problem
-    step: Array  # t; and βᵢ = t·‖Kᵢ‖²
-    roots: tuple[Array, ...]  # ‖Kᵢ‖, and 1 for h
+    like: Tree
+    units: Array
+    roots: Array  # √β
 
 
-def differentiate(problem: Problem, state: State, value: Array, trusted: Array) -> Saddle:
+def differentiate(
+    problem: Problem, state: State, value: Array, trusted: Array, found: Multipliers | None = None
+) -> Saddle:
     """Attach the derivatives of the exact solution to ``state`` and its objective ``value``.
 
-    ``problem`` carries the tangents, and is split as the method's ``arrange`` splits it.
+    ``problem`` carries the tangents, and is split as the method's ``arrange`` splits it. A problem
+    that is well scaled needs no multipliers ``found`` by a verdict: the state's own will do.
     """
-    state, value = lax.stop_gradient((state, value))
-    has_h = problem.h is not None
-    duals = state.u + (state.v,) * has_h
-    roots = tuple(map(jnp.sqrt, state.norms)) + (jnp.ones_like(value),) * has_h
-    # A method may end with a tiny β, at which a prox cannot tell its active set from the error.
-    force = tree.norm(tuple(map(tree.scale, roots, duals)))
-    stiffness = jnp.minimum(1 / state.beta, tree.ratio(force, tree.norm(state.x), jnp.inf))
-    L = state.smoothness + (stiffness if problem.g else 0)
-    step = tree.ratio(jnp.ones_like(L), L, state.beta)
-
-    scaled = _Scaled(problem, step, roots)
-    point = state.x, tuple(tree.scale(step * root, u) for root, u in zip(roots, duals, strict=True))
-    reduce = _on_active_set if has_h and not problem.g else None
-    x, shifts = point = stationary_point(_gradient, scaled, point, trusted, reduce=reduce)
-    duals = tuple(tree.scale(1 / (step * root), s) for root, s in zip(roots, shifts, strict=True))
+    state, value, found = lax.stop_gradient((state, value, found))
+    stacked = Stacked(problem, state.x)
+    y, steps, units = _from_state(stacked, state) if found is None else found
+    balanced = _Balanced(problem, stacked.like, units, jnp.sqrt(steps))
+    reduce = None
+    if stacked.unknowns <= _MOST_DENSE and found is not None:
+        reduce = _preconditioned
+    elif problem.h is not None and not problem.g:
+        balanced, reduce = balanced._replace(units=balanced.roots), _on_active_set
+    point = tree.to_vector(state.x) / balanced.units, y * balanced.roots
+    point = stationary_point(_gradient, balanced, point, trusted, reduce=reduce)
+    value = optimal_value(_lagrangian, balanced, point, value, trusted)
+    point, value = (_undefined_unless(trusted, part, problem) for part in (point, value))
+    duals = stacked.split(point[1] / balanced.roots)
     return Saddle(
-        x=x,
+        x=stacked.variable(point[0] * balanced.units),
         u=duals[: len(state.u)],
-        v=duals[-1] if has_h else state.v,
-        value=optimal_value(_lagrangian, scaled, point, value, trusted),
+        v=state.v if problem.h is None else duals[-1],
+        value=value,
     )
 
 
-def _envelopes(
-    scaled: _Scaled, point: Tree
-) -> Iterator[tuple[Term, Callable[[Tree], Tree], Array, Tree, Tree]]:
-    """For each non-smooth term: the term, its map, ‖K‖, the envelope's argument and its prox."""
-    (problem, step, roots), (x, shifts) = scaled, point
-    terms = problem.g + (() if problem.h is None else (problem.h,))
-    for (term, K), root, shift in zip(map(unwrap, terms), roots, shifts, strict=True):
-        w = tree.add(K(x), shift, root)
-        yield term, K, root, w, term.prox(w, step * root**2)
+def _undefined_unless(trusted: Array, value: Tree, params: Tree) -> Tree:
+    """``value``, whose derivative in every number of ``params`` is NaN unless it is ``trusted``.
+
+    In reverse mode a NaN would not get past the zero that an inactive constraint selects.
+    """
+
+    def rule(value: Tree, inputs: tuple[Tree, Tree, Array], push: Callable) -> Tree:
+        def total(inputs: tuple[Tree, Tree, Array]) -> Array:
+            leaves = filter(
+                lambda a: jnp.issubdtype(a.dtype, jnp.inexact), jax.tree.leaves(inputs[1])
+            )
+            return sum(
+                (tree.cast(jnp.sum(leaf).real, value) for leaf in leaves), tree.cast(0, value)
+            )
+
+        poison = tree.cast(jnp.where(inputs[2], 0, jnp.nan), value) * push(total)
+        return jax.tree.map(lambda move: move + poison, push(lambda inputs: inputs[0]))
+
+    return with_derivative(rule, value, (value, params, trusted))
 
 
-def _lagrangian(scaled: _Scaled, point: Tree) -> Array:
-    """Without −β‖u‖²/2 and −t‖v‖²/2, which hold none of the problem's numbers."""
-    total = scaled.problem.smooth_value(point[0])
-    for term, _, root, w, z in _envelopes(scaled, point):
-        away = tree.sub(w, z)
-        total += term.value_at_prox(z) + tree.dot(away, away) / (2 * scaled.step * root**2)
-    return total
+def _from_state(stacked: Stacked, state: State) -> Multipliers:
+    has_h = stacked.problem.h is not None
+    duals, norms = state.u + (state.v,) * has_h, state.norms + (jnp.ones_like(state.beta),) * has_h
+    # A method may end with a tiny β, at which a prox cannot tell its active set from the error.
+    force = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, norms), duals)))
+    stiffness = jnp.minimum(1 / state.beta, tree.ratio(force, tree.norm(state.x), jnp.inf))
+    L = state.smoothness + (stiffness if stacked.problem.g else 0)
+    step = tree.ratio(jnp.ones_like(L), L, state.beta)
+    steps = [
+        jnp.full(tree.to_vector(u).size, step * norm) for u, norm in zip(duals, norms, strict=True)
+    ]
+    units = jnp.full(stacked.unknowns, jnp.sqrt(step))
+    return Multipliers(stacked.join(duals), jnp.concatenate(steps), units)
 
 
-def _gradient(scaled: _Scaled, point: Tree) -> Tree:
-    """t times the Lagrangian's gradient, written out so that no prox is differentiated for it."""
-    x, shifts = point
-    along_x = tree.scale(scaled.step, scaled.problem.value_and_gradient(x)[1])
-    along_shifts = []
-    for (_, K, root, w, z), shift in zip(_envelopes(scaled, point), shifts, strict=True):
-        away = tree.scale(1 / root, tree.sub(w, z))
-        along_x = tree.add(along_x, maps.adjoint(K, x)(away), 1 / root)
-        along_shifts.append(tree.sub(away, shift))
-    return along_x, tuple(along_shifts)
+def _envelope(balanced: _Balanced, point: Tree) -> tuple[Stacked, Array, Array, Array]:
+    """The problem, x, the prox at the envelope's argument, and the envelope's gradient times √β."""
+    problem, like, units, roots = balanced
+    stacked, x = Stacked(problem, like), units * point[0]
+    w = stacked.image(x) + roots * point[1]
+    z = stacked.prox(w, roots**2)
+    return stacked, x, z, (w - z) / roots
+
+
+def _lagrangian(balanced: _Balanced, point: Tree) -> Array:
+    """Without −Σ βᵢyᵢ²/2, which holds none of the problem's numbers."""
+    stacked, x, z, away = _envelope(balanced, point)
+    pairs = zip(stacked.terms, stacked.split(z), strict=True)
+    smooth = stacked.problem.smooth_value(stacked.variable(x))
+    return smooth + sum(term.value_at_prox(block) for term, block in pairs) + away @ away / 2
+
+
+def _gradient(balanced: _Balanced, point: Tree) -> Tree:
+    """The Lagrangian's gradient, written out so that no prox is differentiated for it."""
+    stacked, x, _, away = _envelope(balanced, point)
+    along_x = stacked.smooth(x)[1] + stacked.pull(away / balanced.roots)
+    return balanced.units * along_x, away - point[1]
+
+
+def _preconditioned(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
+    """Precondition with the Hessian's block in x, after which ∇²f's conditioning is gone."""
+    first, second = b
+    matrix = dense.matrix_of(lambda x: hessian((x, jnp.zeros_like(second)))[0], first)
+    solve = dense.cholesky_solver(matrix, jnp.zeros_like(first))
+    return minres(hessian, b, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
 
 
 def _on_active_set(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
     """Solve the system of f + h through a semidefinite one, in a fraction of the steps.
 
-    Let P be the Jacobian of the prox, H be t times that of ∇f, and a move the prox's argument.
-    Then x moves by P·a + b₂, where (H·P + I − P)·a = b₁ − H·b₂. Times P, that matrix is symmetric;
-    and on the directions that P then loses, it is the identity.
+    Let P be the Jacobian of the prox, H that of ∇f, and a move the prox's argument. Then x moves
+    by P·a + b₂, where (H·P + I − P)·a = b₁ − H·b₂. Times P, that matrix is symmetric; and on the
+    directions that P then loses, it is the identity.
     """
-    first, (second,) = b
+    first, second = b
 
-    def P(a: Tree) -> Tree:
-        return tree.scale(-1, hessian((tree.zeros_like(a), (a,)))[1][0])
+    def P(a: Array) -> Array:
+        return -hessian((jnp.zeros_like(a), a))[1]
 
-    def H(x: Tree) -> Tree:
-        return hessian((x, (tree.scale(-1, x),)))[0]
+    def H(x: Array) -> Array:
+        return hessian((x, -x))[0]
 
-    def system(a: Tree) -> Tree:
+    def system(a: Array) -> Array:
         kept = P(a)
-        return tree.add(H(kept), tree.sub(a, kept))
+        return H(kept) + a - kept
 
-    target = tree.sub(first, H(second))
+    target = first - H(second)
     a = minres(lambda a: P(system(a)), P(target))
-    a = tree.add(a, tree.sub(target, system(a)))
-    x = tree.add(P(a), second)
-    return x, (tree.sub(a, x),)
+    a += target - system(a)
+    x = P(a) + second
+    return x, a - x

@@ -1,34 +1,26 @@
 """``solve``: the loop, a method and the derivative rule, put together for any problem."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import tree
+from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.start import as_variable
 from prisma_jax.methods.state import State
-from prisma_jax.solver import report
 from prisma_jax.solver.auxiliary import split_aux
-from prisma_jax.solver.derivative import with_tangent
-from prisma_jax.solver.driver import StageMaker, Task, drive
-from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.driver import drive
+from prisma_jax.solver.general import General
 from prisma_jax.solver.options import MAX_STEPS, options, residual_tol
 from prisma_jax.solver.prepare import prepare
-from prisma_jax.solver.sensitivity import differentiate
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.structured import structured_task
 from prisma_jax.terms.base import Term
-
-# A check costs about as much as a step.
-_CHECK_EVERY = 10
 
 
 def solve(
@@ -77,55 +69,10 @@ def solve(
         tol = found.tol if tol is None else tol
         settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
         return drive(found.task, warm_start, settings, found.valid, throw)
+    chosen = method is not None
     method = Recentred() if method is None else as_method(method)
     problem, valid = prepare(method.arrange(Problem(f=f, g=g, h=h)), x0)
     tol = residual_tol(dtype) if tol is None else tol
     settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
-    return attach_aux(drive(General(problem, method, x0), warm_start, settings, valid, throw))
-
-
-class General(Task):
-    """Any problem, with one method."""
-
-    problem: Problem
-    method: Method
-    x0: Tree
-    name: ClassVar[str] = "solve"
-    state_type: ClassVar[Any] = State
-
-    def read_state(self, state: State | None, result: Solution | None) -> Tree:
-        if state is not None and not tree.same_shapes(state.x, self.x0):
-            raise ValueError("warm_start comes from a problem whose x has other shapes than x0")
-        return (None, state) if result is None else (state, None)
-
-    def start(self, earlier: tuple[State | None, State | None]) -> State:
-        near, resumed = earlier
-        x0 = self.x0
-        if near is not None:
-            previous = jax.tree.map(lambda old, new: old.astype(new.dtype), near.x, x0)
-            x0 = tree.where(jnp.isfinite(tree.norm(previous)), previous, x0)
-        state = self.method.start(self.problem, x0, near)
-        if resumed is None:
-            return state
-        if not tree.same_shapes(resumed, state):
-            raise ValueError("warm_start is a state of another method or problem")
-        return jax.tree.map(lambda old, new: old.astype(new.dtype), resumed, state)
-
-    def stages(self) -> Sequence[StageMaker]:
-        return (self._first_order,)
-
-    def _first_order(self, state: State, steps: Array, tol: Array) -> Stage:
-        def check(state: State, at: Occasion) -> Check:
-            return report.check(self.problem, state, history=at.recorded)
-
-        return Stage(self.method, self.problem, state, check, _CHECK_EVERY)
-
-    def result(self, run: Run) -> Solution:
-        fixed = lax.stop_gradient(self.problem)
-        value, violation = report.objective(fixed, run.state)
-        x, value = report.polish(fixed, run.state, value)
-        run = report.with_value(run, value)
-        saddle = differentiate(self.problem, run.state, value, run.trusted)
-        return Solution.from_run(
-            run, x=with_tangent(x, saddle.x), value=saddle.value, violation=violation
-        )
+    task = General(problem, method, x0, chosen, inputs.is_traced(problem, x0, settings, warm_start))
+    return attach_aux(drive(task, warm_start, settings, valid, throw))

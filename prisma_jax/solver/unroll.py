@@ -15,7 +15,8 @@ from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.start import as_variable
 from prisma_jax.solver import report
-from prisma_jax.solver.loop import iterate
+from prisma_jax.solver.general import General
+from prisma_jax.solver.loop import run_stage
 from prisma_jax.solver.options import Options, options, residual_tol
 from prisma_jax.solver.prepare import prepare
 from prisma_jax.solver.solution import Solution
@@ -57,9 +58,8 @@ def _unroll(
     step = jax.checkpoint(lambda state, _: (method.step(problem, state), None), prevent_cse=False)
     state, _ = lax.scan(step, method.init(problem, x0), length=steps)
 
-    fixed, last = lax.stop_gradient((problem, state))
-    check = functools.partial(report.check, fixed)
-    run = iterate(lambda s: s, check, last, settings, every=1, valid=valid & method.is_valid())
+    task, last = lax.stop_gradient((General(problem, method, x0, True, True), state))
+    run = run_stage(task.final_check(last, steps), settings, valid=valid & method.is_valid())
     value, violation = report.objective(problem, state)
     return Solution.from_run(
         report.with_value(run, value),

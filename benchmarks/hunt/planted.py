@@ -1,0 +1,232 @@
+"""Hostile problems whose solutions are known, because their optimality conditions were drawn first.
+
+Each family has one shape, so that it compiles once. Its data include a direction ``v``: the problem
+at the parameter t is the one at 0 with its active parts moved by t·v, so that dx/dt = v.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from prisma_jax.terms import L1, PSD, Box, Composed, NonNegative, Pinball, SecondOrderCone
+
+Data = dict[str, Any]
+Generator = np.random.Generator
+SAMPLES, UNKNOWNS, ROWS, SIDE = 40, 7, 9, 3
+
+
+class Family(NamedTuple):
+    """``draw`` gives data that hold the solution ``x`` and the start ``x0``."""
+
+    draw: Callable[[Generator], Data]
+    parts: Callable[[Data, Any], dict[str, Any]]  # f, g and h at t, but for the constant in f
+    objective: Callable[[Data, np.ndarray], float]  # in NumPy
+    violation: Callable[[Data, np.ndarray], np.ndarray] = lambda data, x: np.zeros(1)  # relative
+
+
+def _spread(rng: Generator, low: float, high: float, size: Any = None, chance: float = 0.5) -> Any:
+    """Powers of ten between ``low`` and ``high``; or, with the remaining chance, ones."""
+    return 10 ** (rng.uniform(low, high, size) * (rng.random() < chance))
+
+
+def _start(rng: Generator, units: np.ndarray) -> Data:
+    far = rng.choice([0, 0, 1, 1e3]) * rng.normal(size=len(units)) * units
+    return {"x0": far, "constant": rng.choice([0, 0, 0, 1e4, -1e8]), "units": units}
+
+
+def _features(rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Raw columns, the last of them ones; and the coefficients that give each a unit effect."""
+    Z = rng.normal(size=(SAMPLES, UNKNOWNS))
+    if rng.random() < 0.3:
+        Z[:, 1] = Z[:, 0] + 10 ** rng.uniform(-5, -1) * Z[:, 1]
+    if rng.random() < 0.5:
+        Z += 10 ** rng.uniform(0, 3, UNKNOWNS) * (rng.random(UNKNOWNS) < 0.5)
+    sizes = _spread(rng, -3, 5, UNKNOWNS, 0.7)
+    Z[:, -1], sizes[-1] = 1, 1
+    return Z * sizes, 1 / sizes
+
+
+def _regression(rng: Generator, sizes: Any = 1.0) -> tuple[Data, np.ndarray]:
+    """A design, ℓ1 weights and a solution; and the loss's slopes there, at most about ``sizes``."""
+    X, units = _features(rng)
+    noise = rng.normal(size=SAMPLES)
+    basis = np.linalg.qr(X * units * np.reshape(sizes, (-1, 1)))[0]
+    slopes = noise - (1 - _spread(rng, -6, 0)) * basis @ (basis.T @ noise)
+    slopes = sizes * (slopes - np.sum(sizes * slopes) / np.sum(sizes + 0 * slopes)) / 5
+    pull = -X.T @ slopes
+    used = np.append(rng.random(UNKNOWNS - 1) < 0.7, True)
+    x = np.where(used, np.sign(pull) * units * rng.uniform(0.3, 2, UNKNOWNS), 0)
+    weights = abs(pull) * np.where(used, 1, 1.5 * _spread(rng, 0, 8, UNKNOWNS))
+    weights[-1], x[-1] = 0, rng.normal() - np.mean(X[:, :-1] @ x[:-1])
+    v = used * units * rng.normal(size=UNKNOWNS)
+    return {"X": X, "weights": weights, "x": x, "v": v} | _start(rng, units), slopes
+
+
+def _offset(rng: Generator) -> float:
+    return rng.choice([0, 0, 10 ** rng.uniform(1, 4)])
+
+
+def _lasso(rng: Generator) -> Data:
+    data, slopes = _regression(rng)
+    quiet = _spread(rng, -2, 1)
+    data["x"][-1] += _offset(rng)
+    return data | {"y": data["X"] @ data["x"] - quiet * slopes, "weights": quiet * data["weights"]}
+
+
+def _squares(d: Data, t: Any) -> Callable[[Any], Any]:
+    return lambda x: jnp.sum((d["X"] @ (x - t * d["v"]) - d["y"]) ** 2) / 2
+
+
+def _penalty(d: Data, x: np.ndarray) -> float:
+    return d["weights"] @ abs(x)
+
+
+def _logistic(rng: Generator) -> Data:
+    data, slopes = _regression(rng)
+    chances = 1 / (1 + np.exp(-data["X"] @ data["x"]))
+    room = np.where(slopes > 0, chances, 1 - chances)
+    data["counts"] = np.maximum(abs(slopes) / room, 1)  # sample weights, which keep y in [0, 1]
+    return data | {"y": chances - slopes / data["counts"]}
+
+
+def _cross_entropy(numpy: Any, d: Data, z: Any) -> Any:
+    return d["counts"] @ (d["y"] * numpy.logaddexp(0, -z) + (1 - d["y"]) * numpy.logaddexp(0, z))
+
+
+def _quantile(rng: Generator) -> Data:
+    data, slopes = _regression(rng)
+    data["x"][-1] += _offset(rng)
+    level, exact = rng.choice([0.1, 0.5, 0.9]), np.arange(SAMPLES) < np.count_nonzero(data["x"])
+    residuals = np.where(exact, 0, np.sign(slopes) * rng.uniform(0.1, 2, SAMPLES))
+    counts = np.where(exact, 2, 1) * slopes / np.where(slopes > 0, level, level - 1)
+    return data | {"y": data["X"] @ data["x"] - residuals, "level": level, "counts": counts}
+
+
+def _pinball(d: Data, x: np.ndarray) -> float:
+    r = d["X"] @ x - d["y"]
+    return d["counts"] @ np.maximum(d["level"] * r, (d["level"] - 1) * r)
+
+
+def _nonnegative(rng: Generator) -> Data:
+    X, units = _features(rng)
+    used = rng.random(UNKNOWNS) < 0.6
+    basis, noise = np.linalg.qr((X * units)[:, used])[0], rng.normal(size=SAMPLES)
+    slopes = rng.choice([0, 1e-2, 1, 1]) * (noise - basis @ (basis.T @ noise))
+    X = X * np.where(~used & (X.T @ slopes < 0), -1, 1)
+    x, v = used * units * rng.uniform(0.3, 2, UNKNOWNS), used * units * rng.normal(size=UNKNOWNS)
+    return {"X": X, "y": X @ x - slopes, "x": x, "v": v} | _start(rng, units)
+
+
+def _programme(rng: Generator, curved: bool) -> Data:
+    """Minimise ‖Bx‖²/2 + q·x subject to lower ≤ Ax ≤ upper and x ≥ 0."""
+    units, rows = _spread(rng, -3, 3, UNKNOWNS), _spread(rng, -4, 6, ROWS)
+    free = rng.permutation(UNKNOWNS) < rng.integers(2, UNKNOWNS)
+    tight = rng.permutation(ROWS) < (rng.integers(free.sum() + 1) if curved else free.sum())
+    A = rng.normal(size=(ROWS, UNKNOWNS))
+    if rng.random() < 0.2:
+        A[1] = A[0] + 10 ** rng.uniform(-3, -1) * A[1]
+    A = rows[:, None] * A / units
+    B = curved * _spread(rng, -3, 0, (UNKNOWNS, 1)) * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
+    x, v = free * units * rng.uniform(0.3, 2, UNKNOWNS), free * units * rng.normal(size=UNKNOWNS)
+    prices = tight * rng.uniform(0.3, 2, ROWS) / rows
+    unused = ~free * rng.uniform(0.3, 2, UNKNOWNS) * _spread(rng, 0, 7, UNKNOWNS) / units  # big M
+    upper = A @ x + ~tight * rows * rng.uniform(0.3, 2, ROWS)
+    lower = np.where(tight & (rng.random(ROWS) < 0.3), upper, -np.inf)
+    size = _spread(rng, -3, 3)
+    q = size**2 * (unused - A.T @ prices - B.T @ (B @ x))
+    data = {"A": A, "B": size * B, "q": q, "lower": lower, "upper": upper, "rows": rows}
+    return data | {"x": x, "v": v, "moves": tight * (A @ v)} | _start(rng, units)
+
+
+def _programme_parts(d: Data, t: Any) -> dict[str, Any]:
+    rows = Box(d["lower"] + t * d["moves"], d["upper"] + t * d["moves"])
+    return {"f": _quadratic(d, t), "g": Composed(rows, d["A"]), "h": NonNegative()}
+
+
+def _quadratic(d: Data, t: Any) -> Callable[[Any], Any]:
+    return lambda x: jnp.sum((d["B"] @ (x.ravel() - t * d["v"])) ** 2) / 2 + d["q"] @ x.ravel()
+
+
+def _quadratic_value(d: Data, x: np.ndarray) -> float:
+    return np.sum((d["B"] @ x) ** 2) / 2 + d["q"] @ x
+
+
+def _row_violation(d: Data, x: np.ndarray) -> np.ndarray:
+    return np.maximum(d["A"] @ x - d["upper"], d["lower"] - d["A"] @ x) / d["rows"]
+
+
+def _cone(rng: Generator) -> Data:
+    """A quadratic over the x with Ax in the second-order cone, and on its boundary at the optimum."""
+    units, size = _spread(rng, -3, 3, UNKNOWNS), _spread(rng, -3, 5)
+    A = size * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
+    B = _spread(rng, -2, 0, (UNKNOWNS, 1)) * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
+    edge = rng.normal(size=UNKNOWNS)
+    edge[0] = np.linalg.norm(edge[1:])
+    x, normal = np.linalg.solve(A, size * edge), np.append(-edge[0], edge[1:]) / size
+    data = {"A": A, "B": B, "q": -A.T @ normal - B.T @ (B @ x), "rows": size}
+    return data | {"x": x, "v": x} | _start(rng, units * abs(x / units).max())
+
+
+def _cone_violation(d: Data, x: np.ndarray) -> np.ndarray:
+    image = d["A"] @ x / d["rows"]
+    return np.linalg.norm(image[1:], keepdims=True) - image[0]
+
+
+def _semidefinite(rng: Generator) -> Data:
+    """A quadratic over the semidefinite matrices whose variables are in different units."""
+    sizes, turn = _spread(rng, -1, 1, SIDE), np.linalg.qr(rng.normal(size=(SIDE, SIDE)))[0]
+    units, kept = (
+        _spread(rng, -3, 5) * np.outer(sizes, sizes).ravel(),
+        np.arange(SIDE) <= rng.integers(2),
+    )
+    x, dual = ((turn * on * rng.uniform(0.3, 2, SIDE) @ turn.T).ravel() for on in (kept, ~kept))
+    x, B = (
+        x * units,
+        _spread(rng, -2, 0, (SIDE**2, 1)) * rng.normal(size=(SIDE**2, SIDE**2)) / units,
+    )
+    data = {"B": B, "q": dual / units - B.T @ (B @ x), "x": x, "v": x} | _start(rng, units)
+    return data | {"x0": data["x0"].reshape(SIDE, SIDE)}
+
+
+FAMILIES = {
+    "lasso": Family(
+        _lasso,
+        lambda d, t: {"f": _squares(d, t), "h": L1(d["weights"])},
+        lambda d, x: np.sum((d["X"] @ x - d["y"]) ** 2) / 2 + _penalty(d, x),
+    ),
+    "logistic": Family(
+        _logistic,
+        lambda d, t: {
+            "f": lambda x: _cross_entropy(jnp, d, d["X"] @ (x - t * d["v"])),
+            "h": L1(d["weights"]),
+        },
+        lambda d, x: _cross_entropy(np, d, d["X"] @ x) + _penalty(d, x),
+    ),
+    "quantile": Family(
+        _quantile,
+        lambda d, t: {
+            "f": lambda x: 0.0,
+            "g": Composed(Pinball(d["level"], weight=d["counts"], center=d["y"] + t * d["X"] @ d["v"]), d["X"]),
+            "h": L1(d["weights"]),
+        },
+        lambda d, x: _pinball(d, x) + _penalty(d, x),
+    ),
+    "non-negative least squares": Family(
+        _nonnegative,
+        lambda d, t: {"f": _squares(d, t), "h": NonNegative()},
+        lambda d, x: np.sum((d["X"] @ x - d["y"]) ** 2) / 2,
+    ),
+    "QP": Family(lambda rng: _programme(rng, True), _programme_parts, _quadratic_value, _row_violation),
+    "LP": Family(lambda rng: _programme(rng, False), _programme_parts, _quadratic_value, _row_violation),
+    "cone": Family(
+        _cone,
+        lambda d, t: {"f": _quadratic(d, t), "g": Composed(SecondOrderCone(), d["A"])},
+        _quadratic_value,
+        _cone_violation,
+    ),
+    "semidefinite": Family(
+        _semidefinite, lambda d, t: {"f": _quadratic(d, t), "h": PSD()}, _quadratic_value
+    ),
+}  # fmt: skip

@@ -1,0 +1,244 @@
+"""Newton's method on the smoothed problem, for when first-order steps are slow.
+
+The proximal method of multipliers (Rockafellar, 1976), with the semismooth Newton solve of Li, Sun
+and Toh (2018) and a β for each row as in QPALM (Hermans, Themelis and Patrinos, 2022). All of g and
+h is smoothed around the dual point u, and a small pull holds x near a centre:
+
+    φ(x) = f(x) + envelope of G at (Mx + βu) + Σ ρⱼ·(xⱼ − centreⱼ)² / 2
+
+A round minimises φ by Newton steps. Then u becomes the envelope's gradient, the centre moves to x,
+and β and ρ shrink wherever they held progress back.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.core.tree import Tree
+from prisma_jax.linalg import dense
+from prisma_jax.linalg.krylov import conjugate_gradients
+from prisma_jax.methods.line_search import step_length
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.scaling import (
+    equilibrate,
+    magnitude,
+    stiff_diagonal,
+    typical,
+    typical_force,
+)
+from prisma_jax.methods.stacked import Map, Stacked
+from prisma_jax.methods.state import State
+
+# Up to this many unknowns the Hessian is formed and factorised: 50 MB, and a few Gflop a step.
+MOST_DENSE = 2500
+
+# The accuracy and the most steps of conjugate gradients. After a factorisation they only mend its
+# rounding. With no matrix, a rough direction is enough, since the next step corrects it.
+_REFINING, _MATRIX_FREE = (1e-4, 10), (1e-2, 500)
+
+# A round ends once its error is this share of its own move, or after this many steps.
+_ROUND_ACCURACY, _LONGEST_ROUND = 0.3, 50
+
+# β and ρ begin at these shares of their natural sizes, and never exceed them.
+_FIRST_BETA, _FIRST_RHO = 0.1, 1e-3
+
+# A round should leave this share of each residual. If not, the worst row's β shrinks by the second
+# factor and the others in proportion, and ρ by the third.
+_EXPECTED, _BETA_SHRINKS, _RHO_SHRINKS = 0.25, 100.0, 10.0
+
+# Rounds that may pass without halving the residual: enough for ρ to shrink through a precision.
+_PATIENCE = 20
+
+
+class Schedule(NamedTuple):
+    """β and ρ as shares of their natural sizes, and what the last round showed."""
+
+    beta: Array
+    rho: Array
+    misses: Array  # |Mx − z|, row by row
+    move: Array  # of x
+    best: Array  # the least residual so far
+    idle: Array  # rounds since that last halved
+
+
+class NewtonState(NamedTuple):
+    """The vectors are those of ``Stacked``."""
+
+    x: Array
+    u: Array
+    centre: Array
+    beta: Array
+    longer: Array  # halfway, geometrically, from β to its natural size
+    rho: Array
+    units: Array  # of x
+    rows: Array  # the units of Mx
+    reach: Array  # the sizes of the terms that sum to Mx
+    curvature: Array  # about the diagonal of ∇²f
+    natural: Array  # in those units, the sizes of x and of the forces on it
+    push: Array  # the forces without the share of ∇²f·x
+    first: Array  # and the same in the first round
+    taken: Array  # steps in this round
+    residual: Array  # relative, of the last step if that ended a round, and otherwise inf
+    schedule: Schedule
+
+
+class Newton(Method):
+    """It goes on from a first-order method's state. ``like`` has the shapes of the variable."""
+
+    like: Tree
+
+    def start(self, problem: Problem, x0: Tree, earlier: State) -> NewtonState:
+        stacked = Stacked(problem, self.like)
+        x = tree.to_vector(x0)
+        u = stacked.join(earlier.u + (earlier.v,) * (problem.h is not None))
+        u = jnp.where(jnp.isfinite(u), u, 0)
+        one, rows = jnp.ones((), x.dtype), jnp.ones_like(u)
+        far = one * jnp.inf
+        schedule = Schedule(
+            _FIRST_BETA * rows, _FIRST_RHO * one, far * rows, far, far, jnp.int32(0)
+        )
+        sizes = jnp.zeros(2, x.dtype)
+        return NewtonState(
+            x, u, x, rows, rows, x, x, rows, rows, x, sizes, far, sizes, jnp.int32(0), far, schedule
+        )
+
+    def step(self, problem: Problem, state: NewtonState) -> NewtonState:
+        stacked = Stacked(problem, self.like)
+        gradient, hessian = stacked.curvature(state.x)
+        s = lanes.when(
+            state.taken == 0, lambda: _begin_round(stacked, state, gradient, hessian), state
+        )
+
+        w = stacked.image(s.x) + s.beta * s.u
+        z, stiffness = stacked.smoothing(w, s.beta)
+        y = _envelope_gradient(stacked, s, w, z)
+        slope = gradient + stacked.pull(y) + s.rho * (s.x - s.centre)
+        d = _direction(stacked, s, hessian, stiffness, -slope)
+        along, decrement = stacked.image(d), -slope @ d
+
+        def slope_at(a: Array) -> tuple[Array, Array]:
+            value, further = stacked.smooth(s.x + a * d)
+            there = w + a * along
+            y_new = _envelope_gradient(stacked, s, there, stacked.prox(there, s.beta))
+            change = d @ (further - gradient + a * s.rho * d) + along @ (y_new - y)
+            return jnp.where(jnp.isfinite(value), change - decrement, jnp.inf), y_new
+
+        blur = _blur(s, w, stiffness)
+        a, y_new = step_length(slope_at, y, decrement, blur)
+        x, y_linear = s.x + a * d, y + a * stiffness(along)
+        # Where the prox does not move, the rounding in w is divided by β. A linear step is free of that.
+        agree = abs(y_new - y_linear) * s.beta <= rounding.cancellation(x) * (abs(w) + s.reach)
+        y_new = jnp.where(agree, y_linear, y_new)
+
+        moved = s.beta @ (y - s.u) ** 2 + s.rho @ (s.x - s.centre) ** 2
+        solved = ~(decrement > _ROUND_ACCURACY**2 * moved + blur) | (s.taken + 1 >= _LONGEST_ROUND)
+        s = s._replace(x=x, taken=s.taken + 1, residual=jnp.full_like(a, jnp.inf))
+        return tree.where(solved, _end_round(s, y_new), s)
+
+    def stalled(self, state: NewtonState) -> Array:
+        """Without progress; or x or u has grown past all precision, as with no solution."""
+        grown = jnp.any(state.natural > rounding.eps(state.x) ** -1.5 * state.first)
+        return (state.taken == 0) & (grown | (state.schedule.idle >= _PATIENCE))
+
+    def estimate(self, problem: Problem, state: NewtonState) -> tuple[Tree, tuple[Tree, ...]]:
+        """x, through the prox of h so that it has exact zeros and is feasible; and u by term."""
+        stacked = Stacked(problem, self.like)
+        x = state.x
+        if problem.h is not None:
+            through = stacked.prox_of_h(x + (state.beta * state.u)[stacked.smoothed :], state.beta)
+            x = jnp.where(state.first[0] > 0, through, x)
+        return stacked.variable(x), stacked.split(state.u)
+
+
+def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map) -> NewtonState:
+    """Measure the problem's scales at x, and set β and ρ from them."""
+    units, rows, curvature = equilibrate(stacked, hessian)
+    reach = magnitude(stacked.image, s.x)
+    length = jnp.maximum(
+        typical(s.x / units), typical(tree.positive_or(s.schedule.misses, 0) / rows)
+    )
+    bend = typical(curvature * units**2)
+    of_g = jnp.where(jnp.arange(stacked.rows) < stacked.smoothed, s.u, 0)
+    force = push = typical_force(abs(gradient) + magnitude(stacked.pull, of_g), s.x, units)
+    length = tree.positive_or(length, tree.positive_or(force / bend, 1))
+    force = tree.positive_or(jnp.maximum(force, bend * length), 1)
+    natural = jnp.stack([length, force])
+    sizes, shares = (length / force) * stacked.tied(rows) ** 2, stacked.tied(s.schedule.beta)
+    return s._replace(
+        beta=shares * sizes,
+        longer=jnp.sqrt(shares) * sizes,
+        rho=s.schedule.rho * (force / length) / units**2,
+        units=units,
+        rows=rows,
+        reach=reach,
+        push=push,
+        curvature=curvature,
+        natural=natural,
+        first=jnp.where(s.first > 0, s.first, natural),
+    )
+
+
+def _envelope_gradient(stacked: Stacked, s: NewtonState, w: Array, z: Array) -> Array:
+    """(w − z)/β, whose rounding a small β magnifies. A longer step from z gives it again, cleaner."""
+    again = z + s.longer * ((w - z) / s.beta)
+    return (again - stacked.prox(again, s.longer)) / s.longer
+
+
+def _direction(stacked: Stacked, s: NewtonState, hessian: Map, stiffness: Map, b: Array) -> Array:
+    """Solve with the Hessian of φ."""
+
+    def matvec(d: Array) -> Array:
+        return hessian(d) + stacked.pull(stiffness(stacked.image(d)))
+
+    if stacked.unknowns <= MOST_DENSE:
+        precondition, (tol, steps) = (
+            dense.cholesky_solver(dense.matrix_of(matvec, b), s.rho),
+            _REFINING,
+        )
+    else:
+        diagonal = s.curvature + s.rho + stiff_diagonal(stacked, stiffness, s.beta)
+        precondition, (tol, steps) = (lambda r: r / diagonal), _MATRIX_FREE
+    d = conjugate_gradients(matvec, s.rho, b, precondition, tol=tol, max_steps=steps)
+    return jnp.where(jnp.all(jnp.isfinite(d)), d, 0)
+
+
+def _blur(s: NewtonState, w: Array, stiffness: Map) -> Array:
+    """The decrement that rounding alone would give."""
+    size = abs(w) + s.reach
+    return (4 * rounding.eps(w)) ** 2 * (abs(stiffness(size)) @ size + s.curvature @ s.x**2)
+
+
+def _end_round(s: NewtonState, y: Array) -> NewtonState:
+    """Move u and the centre, and review β and ρ."""
+    old, eps, (length, force) = s.schedule, rounding.eps(y), s.natural
+    misses, move = abs(s.beta * (y - s.u)), typical((s.x - s.centre) / s.units)
+    noise = rounding.cancellation(y) * (s.reach + abs(s.beta * s.u) + 1e-3 * length * s.rows)
+    missed = jnp.where(misses > noise, misses / s.rows, 0)
+    worst = jnp.max(missed, initial=0)
+    factor = jnp.maximum(_BETA_SHRINKS * tree.ratio(missed, worst), 1)
+    beta = jnp.where(misses > _EXPECTED * old.misses, old.beta / factor, old.beta)
+    # A small β magnifies rounding, and makes a round hard. The y of an unfinished one is no good.
+    unfinished = s.taken >= _LONGEST_ROUND
+    beta = jnp.where((worst > 0) & ~unfinished, beta, _RHO_SHRINKS * old.beta)
+
+    pull = typical(s.rho * (s.x - s.centre) * s.units)
+    needless = unfinished | (pull < eps * s.push)
+    quick = jnp.where(s.taken <= 2, _RHO_SHRINKS, 1)  # a round that was easy can be far longer
+    rho = jnp.where(move > _EXPECTED * old.move, old.rho / _RHO_SHRINKS / quick, old.rho)
+    rho = jnp.where(needless, _RHO_SHRINKS * old.rho, rho)
+
+    residual = jnp.maximum(typical(misses / s.rows) / length, pull / force)
+    halved = residual < old.best / 2
+    schedule = Schedule(
+        beta=jnp.clip(beta, eps**0.6, _FIRST_BETA),
+        rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
+        misses=misses,
+        move=move,
+        best=jnp.where(halved, residual, old.best),
+        idle=jnp.where(halved, 0, old.idle + 1),
+    )
+    y = jnp.where(unfinished, s.u, y)
+    return s._replace(u=y, centre=s.x, taken=jnp.int32(0), residual=residual, schedule=schedule)

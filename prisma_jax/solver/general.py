@@ -1,0 +1,258 @@
+"""The task behind ``solve``: first-order steps, a verdict, then Newton's method if that is needed."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.core.pytree import static
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods import newton
+from prisma_jax.methods.curvature import MOST_SETBACKS
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.newton import Newton, NewtonState
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.stacked import Stacked
+from prisma_jax.methods.state import State
+from prisma_jax.solver import rays, report
+from prisma_jax.solver.derivative import with_tangent
+from prisma_jax.solver.driver import StageMaker, Task
+from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.options import residual_tol
+from prisma_jax.solver.sensitivity import differentiate
+from prisma_jax.solver.solution import Solution
+from prisma_jax.solver.status import RUNNING, Status
+from prisma_jax.solver.verdict import Multipliers, judge
+
+# A check costs about as much as a first-order step.
+_CHECK_EVERY = 10
+
+# First-order steps get about the time that Newton's method would take: this many steps, and one
+# more for each unknown. Without a factorisation that method gains less, so it waits no longer.
+_FIRST_ORDER_STEPS = 300
+
+# Newton's method has long since ended by this many steps, unless its directions are too rough.
+_NEWTON_STEPS = 2000
+
+# A round of Newton's method gains several digits, so the verdict asks it for three more until so
+# many rounds have passed with no gain. At its very end it is let off one.
+_IDLE_ROUNDS, _LENIENCY = 3, (1e-3, 10.0)
+
+
+class Standing(NamedTuple):
+    """What one stage hands the next."""
+
+    state: Any  # the method's, which the user gets
+    residual: Array
+    accurate: Array  # these two are the last verdict's
+    multipliers: Multipliers
+
+
+class General(Task):
+    """Any problem. A ``chosen`` method runs alone; the default has further stages behind it."""
+
+    problem: Problem
+    method: Method
+    x0: Tree
+    chosen: bool = static()
+    traced: bool = static()  # then every stage is compiled, reached or not
+    name: ClassVar[str] = "solve"
+    state_type: ClassVar[Any] = State
+
+    def read_state(self, state: State | None, result: Solution | None) -> Tree:
+        if state is not None and not tree.same_shapes(state.x, self.x0):
+            raise ValueError("warm_start comes from a problem whose x has other shapes than x0")
+        return state, state if result is None else None
+
+    def start(self, earlier: tuple[State | None, State | None]) -> Standing:
+        near, stored = earlier
+        x0 = self.x0
+        if near is not None:
+            previous = jax.tree.map(lambda old, new: old.astype(new.dtype), near.x, x0)
+            x0 = tree.where(jnp.isfinite(tree.norm(previous)), previous, x0)
+        state = self.method.start(self.problem, x0, near)
+        if not isinstance(state, State):
+            raise TypeError(
+                "a method's init must return what pj.Method.init does, with its own variables in "
+                f"the field memory, not this {type(state).__name__}"
+            )
+        if stored is not None:
+            state = _resumed(stored, state)
+        return self._unjudged(state)
+
+    def final_check(self, state: State, steps: int) -> Stage:
+        """A stage that judges where ``steps`` steps of the chosen method have led, and takes none."""
+        stage = self._alone(self._unjudged(state), jnp.int32(steps), state.beta)
+
+        def check(state: State, at: Occasion) -> Check:
+            return stage.check(state, at._replace(steps=jnp.int32(steps)))
+
+        return stage._replace(method=_Still(), check=check)
+
+    def _unjudged(self, state: State) -> Standing:
+        rows = jnp.ones(Stacked(self.problem, state.x).rows, state.beta.dtype)
+        blank = Multipliers(0 * rows, rows, jnp.ones_like(tree.to_vector(state.x)))
+        return Standing(state, jnp.full_like(state.beta, jnp.inf), jnp.asarray(False), blank)
+
+    def stages(self) -> Sequence[StageMaker]:
+        if self.chosen:
+            return (self._alone,)
+        # Newton's stage begins with a verdict too. One of its own only saves compiling that stage.
+        verdict = () if self.traced else (self._verdict,)
+        return self._first_order, *verdict, self._newton, self._diagnosis
+
+    def goes_on(self, run: Run) -> Array:
+        """A point that looks solved is judged even if no steps are left."""
+        near = run.check.residual <= residual_tol(run.check.residual.dtype)
+        return super().goes_on(run) | ((run.status == int(Status.MAX_STEPS)) & near)
+
+    def result(self, run: Run) -> Solution:
+        fixed, (state, _, accurate, multipliers) = lax.stop_gradient(self.problem), run.state
+        value, violation = report.objective(fixed, state)
+        x, value = report.polish(fixed, state, value)
+        run = report.with_value(run, value)
+        trusted = (run.status == int(Status.CONVERGED)) | (
+            accurate & (run.status <= int(Status.STALLED))
+        )
+        saddle = differentiate(self.problem, state, value, trusted, multipliers)
+        return Solution.from_run(
+            run, x=with_tangent(x, saddle.x), value=saddle.value, violation=violation, state=state
+        )
+
+    def _first_order(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        def check(state: State, at: Occasion) -> Check:
+            found = report.check(self.problem, state, at, self.method.keeps_v)
+            # Steps can run away when units are far apart. Newton's method then starts afresh.
+            ran_away = (found.status == int(Status.NONFINITE)) & (at.steps > 0)
+            ran_away &= state.setbacks <= MOST_SETBACKS
+            over = ran_away | (_looks_solved(found, at) & (found.status == RUNNING))
+            status = jnp.where(over, int(Status.STALLED), found.status)
+            return found._replace(
+                estimate=ran_away,
+                value=jnp.where(ran_away, jnp.inf, found.value),
+                residual=jnp.where(ran_away, jnp.inf, found.residual),
+                status=status,
+            )
+
+        def keep(state: State, found: Check) -> Standing:
+            state = tree.where(found.estimate, handed.state, state)
+            return handed._replace(state=state, residual=found.residual)
+
+        budget = _FIRST_ORDER_STEPS + min(handed.multipliers.units.size, newton.MOST_DENSE)
+        return Stage(self.method, self.problem, handed.state, check, _CHECK_EVERY, keep, budget)
+
+    def _alone(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        def check(state: State, at: Occasion) -> Check:
+            found = report.check(self.problem, state, at, self.method.keeps_v)
+            # A verdict costs many steps, so as they go by it is asked for ever more rarely.
+            checks = at.steps // _CHECK_EVERY
+            period = jnp.maximum((1 << (31 - lax.clz(checks | 1))) // 16, 1)
+            regular = at.steps % (_CHECK_EVERY * period) == 0
+            due = _looks_solved(found, at) & (regular | at.last)
+            due |= at.last & (found.residual <= residual_tol(tol.dtype))
+            return self._judged(found, state.x, state.u, due, at, handed)
+
+        def keep(state: State, found: Check) -> Standing:
+            return Standing(state, found.residual, *found.estimate)
+
+        return Stage(self.method, self.problem, handed.state, check, _CHECK_EVERY, keep)
+
+    def _verdict(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        def check(state: State, at: Occasion) -> Check:
+            found = report.unjudged(self.problem, state, at)._replace(residual=handed.residual)
+            return self._judged(found, state.x, state.u, True, at, handed)
+
+        def keep(state: State, found: Check) -> Standing:
+            return Standing(handed.state, found.residual, *found.estimate)
+
+        return Stage(_Still(), None, handed.state, check, 1, keep, budget=0)
+
+    def _newton(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        method, before = Newton(self.x0), handed.state
+
+        def as_first_order(state: NewtonState) -> State:
+            x, duals = method.estimate(self.problem, state)
+            v = before.v if self.problem.h is None else duals[-1]
+            return before._replace(x=x, u=duals[: len(before.u)], v=v)
+
+        def check(state: NewtonState, at: Occasion) -> Check:
+            now = as_first_order(state)
+            residual = jnp.where(at.steps == steps, handed.residual, state.residual)
+            found = report.unjudged(self.problem, now, at)._replace(residual=residual)
+            due = _looks_solved(found, at) | at.last | (at.steps == steps)
+            patient = (state.schedule.idle < _IDLE_ROUNDS) & (at.steps > steps)
+            leniency = jnp.where(at.last, _LENIENCY[1], jnp.where(patient, _LENIENCY[0], 1))
+            found = self._judged(found, now.x, now.u, due, at, handed, tree.cast(leniency, tol))
+            return found._replace(estimate=(now.x, now.u, now.v, at.steps - steps, found.estimate))
+
+        def keep(state: NewtonState, found: Check) -> Standing:
+            x, u, v, taken, (accurate, multipliers) = found.estimate
+            moved = Recentred().moved(before._replace(steps=before.steps + taken), x, u, v)
+            return Standing(
+                tree.where(taken > 0, moved, before), found.residual, accurate, multipliers
+            )
+
+        state = method.start(self.problem, before.x, before)
+        return Stage(method, self.problem, state, check, 1, keep, _NEWTON_STEPS)
+
+    def _diagnosis(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        def check(state: State, at: Occasion) -> Check:
+            stacked = Stacked(self.problem, self.x0)
+            u = stacked.join(state.u + (state.v,) * (self.problem.h is not None))
+            found = report.unjudged(self.problem, state, at)
+            status = rays.diagnose(stacked, tree.to_vector(state.x), u)
+            return found._replace(status=status, residual=handed.residual)
+
+        return Stage(_Still(), None, handed.state, check, 1, lambda *_: handed, budget=0)
+
+    def _judged(
+        self,
+        found: Check,
+        x: Tree,
+        u: Tree,
+        due: Any,
+        at: Occasion,
+        handed: Standing,
+        leniency: ArrayLike = 1.0,
+    ) -> Check:
+        """``found``, with the verdict if that is ``due``. Its estimate is what a stage keeps."""
+
+        def with_verdict() -> Check:
+            verdict = judge(self.problem, x, u, at, leniency)
+            ends = verdict.exhausted & (found.status == RUNNING)
+            return found._replace(
+                estimate=(verdict.accurate, verdict.multipliers),
+                error=verdict.error,
+                status=jnp.where(ends, int(Status.STALLED), found.status),
+            )
+
+        blank = found._replace(estimate=(jnp.asarray(False), handed.multipliers))
+        return with_verdict() if due is True else lanes.when(due, with_verdict, blank)
+
+
+class _Still(Method):
+    """For a stage that only checks."""
+
+    def step(self, problem: None, state: State) -> State:
+        return state
+
+
+def _looks_solved(found: Check, at: Occasion) -> Array:
+    """Whether the cheap residual makes a verdict worth its cost."""
+    return found.residual <= jnp.maximum(at.tol, rounding.cancellation(at.tol))
+
+
+def _resumed(stored: State, fresh: State) -> State:
+    """``stored``, if it is sound and has this problem's maps; else a fresh state near it."""
+    if not tree.same_shapes(stored, fresh):
+        raise ValueError("warm_start is a state of another method or problem")
+    stored = jax.tree.map(lambda old, new: old.astype(new.dtype), stored, fresh)
+    fits = jnp.isfinite(tree.norm((stored.x, stored.u, stored.beta, stored.smoothness)))
+    for old, new in zip(stored.norms, fresh.norms, strict=True):
+        fits &= abs(old - new) <= rounding.slack(new) * new
+    return tree.where(fits & (stored.beta > 0), stored._replace(setbacks=fresh.setbacks), fresh)

@@ -1,0 +1,281 @@
+"""Whether a point solves a problem that has no duality gap.
+
+A prox at Mx + βu gives a point z and an exact subgradient y of G there, whatever method found x and
+u. With the residuals r = ∇f(x) + Mᵀy and p = Mx − z, convexity gives, for a solution x*,
+
+    F(x) − F(x*) ≤ [G(Mx) − G(z) − ⟨y, p⟩] + ⟨r, x − x*⟩.
+
+The bracket is computed. The last product is estimated by Newton's decrement, which is large along a
+flat valley although r is small. Each row's constraint is tested against that row's own size. So
+neither the units of a variable or a row, nor the start, can hide an error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from prisma_jax.core import rounding, tree
+from prisma_jax.core.tree import Tree
+from prisma_jax.linalg.krylov import conjugate_gradients, scattered
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.scaling import (
+    Scaling,
+    equilibrate,
+    magnitude,
+    stiff_diagonal,
+    typical,
+    typical_force,
+)
+from prisma_jax.methods.stacked import Map, Stacked
+from prisma_jax.solver.loop import Occasion
+from prisma_jax.solver.options import residual_tol
+
+# Relative errors, as multiples of tol. The objective's is estimated, so it stays well inside the
+# promised 1e-4 and 1e-2. Its rounding may take more, since that estimate is a generous one.
+_OBJECTIVE, _ROUNDING = 30.0, 100.0
+
+# The residuals and the distance to the solution may be this multiple of tol, in balanced units.
+_DISTANCE = 100.0
+
+# An entry that is zero has no size of its own, so each gets this share of a typical one.
+_FLOOR = 1e-2
+
+# By precision: along a direction with no curvature, a slope below this share of the forces that
+# cancel in it is put down to rounding.
+_FLAT = {32: 5e-7, 64: 1e-11}
+
+# Conjugate gradients exhaust a problem of up to this many unknowns. A larger one gets the second
+# number of steps, and one more for each five that its solve took.
+_FEW_UNKNOWNS, _FEWEST_STEPS = 64, 20
+
+# Newton steps on the local problem, each but the first after a kink was crossed.
+_MOST_KINKS = 3
+
+# By precision: with no forces to go by, this share of ⟨x, ∇²f·x⟩ stands for the objective's size.
+# A shift of x inflates that product, so the share is the least that first-order steps can meet.
+_BENDING = {32: 1e-5, 64: 1e-8}
+
+
+class Multipliers(NamedTuple):
+    """The exact subgradient y, the steps at which it was found, and a unit for each variable."""
+
+    y: Array
+    steps: Array
+    units: Array
+
+
+class Verdict(NamedTuple):
+    """The point passes if ``error`` ≤ tol."""
+
+    error: Array
+    accurate: Array  # whether it passes at the default tol, so that derivatives mean something
+    exhausted: Array  # whether what is left of its error is rounding
+    multipliers: Multipliers
+
+
+class _Sizes(NamedTuple):
+    """What each quantity would be if nothing cancelled in it."""
+
+    reach: Array  # of Mx
+    force: Array  # of ∇f + Kᵀu
+    bend: Array  # of ∇²f·x
+    length: Array  # of a typical entry of x, in balanced units
+    push: Array  # of a typical force, likewise
+
+
+class _Local(NamedTuple):
+    """The problem near x: f's quadratic model, and G's envelope with natural steps."""
+
+    stacked: Stacked
+    gradient: Array
+    hessian: Map
+    w: Array  # Mx + βu
+    beta: Array
+
+
+class _Step(NamedTuple):
+    """Newton steps on the local problem."""
+
+    move: Array
+    decrement: Array
+    predicted: Array  # the envelope's gradient after ``move``, if no kink is in the way
+    z: Array  # this and the next two are from before any move
+    y: Array
+    diagonal: Array
+    left: Array
+
+
+def judge(
+    problem: Problem, x: Tree, u: tuple[Tree, ...], at: Occasion, leniency: ArrayLike = 1.0
+) -> Verdict:
+    """Judge x, given a guess ``u`` at g's dual point.
+
+    Errors count against the objective's value. A constant in f must not make them look small, so
+    that value is capped by the work of the forces, times ``leniency``. A shift of x inflates that
+    cap in turn, so a method that can cheaply do better asks for less leniency. Above 1, it
+    has done all that it can, and is excused the distance from x to the solution.
+    """
+    stacked, point = Stacked(problem, x), tree.to_vector(x)
+    eps, default, bits = rounding.eps(x), residual_tol(point.dtype), jnp.finfo(point.dtype).bits
+    least = float(jnp.finfo(point.dtype).tiny)
+    gradient, hessian = stacked.curvature(point)
+    scaling = units, rows, curvature = equilibrate(stacked, hessian)
+    image = stacked.image(point)
+    guess = stacked.join(u + (stacked.like,) * (problem.h is not None))
+    sizes = _sizes(stacked, scaling, hessian, point, gradient, guess)
+    if problem.h is not None:  # the best that h can do is to cancel the other forces
+        guess = guess.at[stacked.smoothed :].set(-gradient - stacked.pull(guess))
+
+    values, noise = _values(stacked, image, sizes.reach)
+    value = abs(problem.smooth_value(x) + jnp.sum(jnp.where(jnp.isinf(values), 0, values)))
+    work = (sizes.force + _BENDING[bits] * sizes.bend) @ abs(point)
+    work += tree.ratio(point.size * sizes.push**2, typical(curvature * units**2))
+    scale = jnp.minimum(value, leniency * work)
+    span = tree.ratio(scale, sizes.push, jnp.inf) * rows  # a change of Mx that costs that much
+    beta = _natural_steps(stacked, scaling, sizes, span, guess)
+    local = _Local(stacked, gradient, hessian, image + beta * guess, beta)
+    noise += eps * abs(guess) @ (sizes.reach + _tiny(point) * rows)
+    # Rounding x costs this much where f curves. It excuses nothing along a valley.
+    bent = rounding.cancellation(x) * eps * sizes.bend @ abs(point)
+
+    # Where nothing curves, this damping turns a slope of ``flat`` into the decrement allowed.
+    tol = jnp.maximum(at.tol, eps)
+    loose = jnp.maximum(tol, default)
+    flat = jnp.minimum(_FLAT[bits] * (loose / default) ** 3, loose)
+    slopes = flat * (sizes.force + _FLOOR * tree.positive_or(sizes.push, 1) / units)
+    allowed = jnp.maximum(_tight(loose) * scale + noise, least)
+    damping = slopes * (slopes / allowed) + flat**2 * curvature / _tight(loose)
+    step = _newton_steps(local, curvature, damping, allowed / 10, at.steps)
+
+    brackets, violation = _brackets(stacked, values, image, step.z, step.y, beta)
+    excess = brackets + step.decrement
+    held_back = step.move @ (damping * step.move)  # it may stand for a far larger error
+    room = _FLOOR / _OBJECTIVE * sizes.length * rows + jnp.minimum(sizes.reach, span)
+    misses = abs(violation) - rounding.cancellation(x) * sizes.reach
+    blur = jnp.maximum(noise + bent, least)
+
+    def overrun(tol: Array) -> Array:
+        """The largest of the errors over what ``tol`` allows it."""
+        ratios = [
+            excess / (_OBJECTIVE * tol * scale + blur),
+            jnp.where(leniency > 1, 0, step.decrement / (_tight(tol) * scale + blur)),
+            held_back / jnp.maximum(_tight(tol) * scale + noise, least),
+            jnp.max(misses / jnp.maximum(tol * room, least), initial=0),
+            jnp.where(value > blur, blur / (_ROUNDING * tol * value), 0),
+        ]
+        return jnp.stack(ratios).max()
+
+    asked, by_default = jax.vmap(overrun)(jnp.stack([tol, tree.cast(default, x)]))
+    return Verdict(
+        error=jnp.where(jnp.isfinite(asked + blur), tol * asked, jnp.inf),
+        accurate=by_default <= 1,
+        exhausted=(excess <= blur) & (blur > _ROUNDING * tol * value) & (value > blur),
+        multipliers=Multipliers(step.y, beta, lax.rsqrt(step.diagonal)),
+    )
+
+
+def _newton_steps(
+    local: _Local, curvature: Array, damping: Array, enough: Array, steps: Array
+) -> _Step:
+    """One step; and more if it ends past a kink, which may have hidden a valley."""
+    stacked, gradient, hessian, w, beta = local
+    few = stacked.unknowns <= _FEW_UNKNOWNS
+    most = 5 * stacked.unknowns if few else _FEWEST_STEPS + steps // 5
+
+    def advance(old: _Step) -> _Step:
+        there = w + stacked.image(old.move)
+        z, stiffness = stacked.smoothing(there, beta)
+        y, first = (there - z) / beta, old.left == _MOST_KINKS
+        past_kink = abs(y - old.predicted) * beta > 4 * rounding.cancellation(w) * abs(there)
+        wanted = first | jnp.any(past_kink)
+        diagonal = curvature + damping + stiff_diagonal(stacked, stiffness, beta)
+        r = gradient + hessian(old.move) + damping * old.move + stacked.pull(y)
+        d = conjugate_gradients(
+            lambda d: hessian(d) + stacked.pull(stiffness(stacked.image(d))),
+            damping,
+            -r,
+            lambda r: r / diagonal,
+            tol=rounding.eps(r),
+            enough=enough,
+            max_steps=jnp.where(wanted, most, 0),
+        )
+        kept = tree.where(first, (z, y, diagonal), (old.z, old.y, old.diagonal))
+        predicted, left = y + stiffness(stacked.image(d)), jnp.where(wanted, old.left - 1, 0)
+        return _Step(old.move + d, old.decrement + abs(r @ d), predicted, *kept, left)
+
+    zero = jnp.zeros((), w.dtype)
+    start = _Step(jnp.zeros_like(gradient), zero, w, w, w, damping, jnp.int32(_MOST_KINKS))
+    return lax.while_loop(lambda step: step.left > 0, advance, start)
+
+
+def _tight(tol: Array) -> Array:
+    """The decrement allowed, relative to the objective. It is the square of a distance."""
+    return jnp.minimum((_DISTANCE * tol) ** 2, _OBJECTIVE * tol)
+
+
+def _tiny(like: Array) -> float:
+    """Stands in for a size of zero; a product with a force stays within range."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.6
+
+
+def _sizes(
+    stacked: Stacked, scaling: Scaling, hessian: Map, x: Array, gradient: Array, u: Array
+) -> _Sizes:
+    force = abs(gradient) + (magnitude(stacked.pull, u) if stacked.smoothed else 0)
+    reach = magnitude(stacked.image, x) if stacked.smoothed else abs(stacked.image(x))
+    length, push = typical(x / scaling.variables), typical_force(force, x, scaling.variables)
+    return _Sizes(reach, force, magnitude(hessian, x), length, push)
+
+
+def _natural_steps(
+    stacked: Stacked, scaling: Scaling, sizes: _Sizes, span: Array, u: Array
+) -> Array:
+    """Steps at which βu is as large as Mx, row by row, so that rounding blurs neither."""
+    units, rows, curvature = scaling
+    length = jnp.maximum(sizes.length, _tiny(u))
+    reach = sizes.reach + _FLOOR * length * rows
+    reach = jnp.clip(span, rounding.eps(u) ** 0.5 * reach, reach)  # a shift of x is no size
+    force = abs(u) + _FLOOR * tree.positive_or(sizes.push, 1) / rows
+    stiffness = force / reach
+    if stacked.problem.h is not None:
+        stiffness = stiffness.at[stacked.smoothed :].add(curvature)
+    return stacked.tied(1 / stiffness)
+
+
+def _values(stacked: Stacked, image: Array, reach: Array) -> tuple[Array, Array]:
+    """Each term's value, a constraint's being zero; and how far rounding moves their sum."""
+
+    def values(w: Array) -> Array:
+        pairs = zip(stacked.terms, stacked.split(w), strict=True)
+        return jnp.array([0 if term.is_indicator else term(z) for term, z in pairs], w.dtype)
+
+    nudge = rounding.cancellation(image) * reach * scattered(image)
+    exact, nudged = jax.vmap(values)(jnp.stack([image, image + nudge]))
+    change = abs(nudged - exact) + rounding.cancellation(image) * abs(exact)
+    return exact, jnp.sum(jnp.where(jnp.isfinite(change), change, 0))
+
+
+def _brackets(
+    stacked: Stacked, values: Array, image: Array, z: Array, y: Array, beta: Array
+) -> tuple[Array, Array]:
+    """The error that the terms add to the objective, and by how much Mx misses their domains."""
+    total, misses = jnp.zeros((), z.dtype), []
+    blocks = zip(*map(stacked.split, (image, z, y)), stacked.steps_by_term(beta), strict=True)
+    for index, (term, (at, near, slope, steps)) in enumerate(
+        zip(stacked.terms, blocks, strict=True)
+    ):
+        p = tree.sub(at, near)
+        outside = term.is_indicator | jnp.isinf(values[index])
+        # Off its domain a term is valued nearby, which can err either way.
+        either_way = abs(tree.to_vector(slope)) @ abs(tree.to_vector(p))
+        if term.is_indicator:
+            total += either_way
+            misses.append(tree.sub(at, term.metric_prox(at, steps)))
+        else:
+            bracket = values[index] - term.value_at_prox(near) - tree.dot(slope, p)
+            total += jnp.where(outside, either_way, abs(bracket))
+            misses.append(tree.where(outside, p, tree.zeros_like(p)))
+    return total, stacked.join(tuple(misses))
