@@ -52,6 +52,11 @@ def accumulation(like: Tree) -> float:
     return _ACCUMULATION_ROUNDINGS * eps(like)
 
 
+def visible(like: Tree) -> float:
+    """A share of a number that keeps three quarters of its digits when it is added to that number."""
+    return eps(like) ** 0.25
+
+
 def cancellation(like: Tree) -> float:
     """What a subtraction of equal numbers may leave, relative to them."""
     return _CANCELLATION_ROUNDINGS * eps(like)

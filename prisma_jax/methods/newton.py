@@ -71,7 +71,7 @@ class NewtonState(NamedTuple):
     u: Array
     centre: Array
     beta: Array
-    longer: Array  # halfway, geometrically, from β to its natural size
+    longer: Array  # a step at which rounding does not hide the envelope's gradient
     rho: Array
     units: Array  # of x
     rows: Array  # the units of Mx
@@ -167,9 +167,11 @@ def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map
     force = tree.positive_or(jnp.maximum(force, bend * length), 1)
     natural = jnp.stack([length, force])
     sizes, shares = (length / force) * stacked.tied(rows) ** 2, stacked.tied(s.schedule.beta)
+    visible = rounding.visible(s.x) * reach / (abs(s.u) + push / rows)
+    visible = tree.positive_or(visible, shares * sizes)
     return s._replace(
         beta=shares * sizes,
-        longer=jnp.sqrt(shares) * sizes,
+        longer=jnp.maximum(jnp.sqrt(shares) * sizes, stacked.tied(visible)),
         rho=s.schedule.rho * (force / length) / units**2,
         units=units,
         rows=rows,

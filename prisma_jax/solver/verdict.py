@@ -161,7 +161,7 @@ def judge(
         """The largest of the errors over what ``tol`` allows it."""
         ratios = [
             excess / (_OBJECTIVE * tol * scale + blur),
-            jnp.where(leniency > 1, 0, step.decrement / (_tight(tol) * scale + blur)),
+            jnp.where(jnp.asarray(leniency) > 1, 0, step.decrement / (_tight(tol) * scale + blur)),
             held_back / jnp.maximum(_tight(tol) * scale + noise, least),
             jnp.max(misses / jnp.maximum(tol * room, least), initial=0),
             jnp.where(value > blur, blur / (_ROUNDING * tol * value), 0),
@@ -202,9 +202,9 @@ def _newton_steps(
             enough=enough,
             max_steps=jnp.where(wanted, most, 0),
         )
-        kept = tree.where(first, (z, y, diagonal), (old.z, old.y, old.diagonal))
         predicted, left = y + stiffness(stacked.image(d)), jnp.where(wanted, old.left - 1, 0)
-        return _Step(old.move + d, old.decrement + abs(r @ d), predicted, *kept, left)
+        z, y, diagonal = tree.where(first, (z, y, diagonal), (old.z, old.y, old.diagonal))
+        return _Step(old.move + d, old.decrement + abs(r @ d), predicted, z, y, diagonal, left)
 
     zero = jnp.zeros((), w.dtype)
     start = _Step(jnp.zeros_like(gradient), zero, w, w, w, damping, jnp.int32(_MOST_KINKS))
@@ -240,8 +240,9 @@ def _natural_steps(
     reach = jnp.clip(span, rounding.eps(u) ** 0.5 * reach, reach)  # a shift of x is no size
     force = abs(u) + _FLOOR * tree.positive_or(sizes.push, 1) / rows
     stiffness = force / reach
-    if stacked.problem.h is not None:
-        stiffness = stiffness.at[stacked.smoothed :].add(curvature)
+    if stacked.problem.h is not None:  # no longer than f allows, as far as βu stays visible
+        most = stiffness[stacked.smoothed :] / rounding.visible(u)
+        stiffness = stiffness.at[stacked.smoothed :].add(jnp.minimum(curvature, most))
     return stacked.tied(1 / stiffness)
 
 
