@@ -158,7 +158,7 @@ def _row_violation(d: Data, x: np.ndarray) -> np.ndarray:
 
 
 def _cone(rng: Generator) -> Data:
-    """A quadratic over the x with Ax in the second-order cone, and on its boundary at the optimum."""
+    """A quadratic over the x with Ax in the second-order cone; at the optimum, on its boundary."""
     units, size = _spread(rng, -3, 3, UNKNOWNS), _spread(rng, -3, 5)
     A = size * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
     B = _spread(rng, -2, 0, (UNKNOWNS, 1)) * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
@@ -208,7 +208,9 @@ FAMILIES = {
         _quantile,
         lambda d, t: {
             "f": lambda x: 0.0,
-            "g": Composed(Pinball(d["level"], weight=d["counts"], center=d["y"] + t * d["X"] @ d["v"]), d["X"]),
+            "g": Composed(
+                Pinball(d["level"], weight=d["counts"], center=d["y"] + t * d["X"] @ d["v"]), d["X"]
+            ),
             "h": L1(d["weights"]),
         },
         lambda d, x: _pinball(d, x) + _penalty(d, x),
@@ -218,8 +220,12 @@ FAMILIES = {
         lambda d, t: {"f": _squares(d, t), "h": NonNegative()},
         lambda d, x: np.sum((d["X"] @ x - d["y"]) ** 2) / 2,
     ),
-    "QP": Family(lambda rng: _programme(rng, True), _programme_parts, _quadratic_value, _row_violation),
-    "LP": Family(lambda rng: _programme(rng, False), _programme_parts, _quadratic_value, _row_violation),
+    "QP": Family(
+        lambda rng: _programme(rng, True), _programme_parts, _quadratic_value, _row_violation
+    ),
+    "LP": Family(
+        lambda rng: _programme(rng, False), _programme_parts, _quadratic_value, _row_violation
+    ),
     "cone": Family(
         _cone,
         lambda d, t: {"f": _quadratic(d, t), "g": Composed(SecondOrderCone(), d["A"])},
@@ -229,4 +235,4 @@ FAMILIES = {
     "semidefinite": Family(
         _semidefinite, lambda d, t: {"f": _quadratic(d, t), "h": PSD()}, _quadratic_value
     ),
-}  # fmt: skip
+}

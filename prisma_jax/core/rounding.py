@@ -53,7 +53,7 @@ def accumulation(like: Tree) -> float:
 
 
 def visible(like: Tree) -> float:
-    """A share of a number that keeps three quarters of its digits when it is added to that number."""
+    """A share of a number that keeps three quarters of its digits when the two are added."""
     return eps(like) ** 0.25
 
 

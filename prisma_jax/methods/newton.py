@@ -129,7 +129,7 @@ class Newton(Method):
         blur = _blur(s, w, stiffness)
         a, y_new = step_length(slope_at, y, decrement, blur)
         x, y_linear = s.x + a * d, y + a * stiffness(along)
-        # Where the prox does not move, the rounding in w is divided by β. A linear step is free of that.
+        # At a kink the rounding in w is divided by β. The linear prediction of y is free of that.
         agree = abs(y_new - y_linear) * s.beta <= rounding.cancellation(x) * (abs(w) + s.reach)
         y_new = jnp.where(agree, y_linear, y_new)
 
@@ -184,7 +184,7 @@ def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map
 
 
 def _envelope_gradient(stacked: Stacked, s: NewtonState, w: Array, z: Array) -> Array:
-    """(w − z)/β, whose rounding a small β magnifies. A longer step from z gives it again, cleaner."""
+    """(w − z)/β, whose rounding a small β magnifies. A longer step from z gives it cleaner."""
     again = z + s.longer * ((w - z) / s.beta)
     return (again - stacked.prox(again, s.longer)) / s.longer
 

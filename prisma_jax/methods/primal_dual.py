@@ -170,7 +170,9 @@ def _end_step(state: State, square: Array) -> State:
             moved = jnp.sqrt(memory.metric.spectrum) * memory.metric.coordinates(moved)
         turned = tuple(map(tree.scale, map(jnp.sqrt, state.norms), tree.sub(state.u, epoch.u)))
         improved = memory.changed | (square < memory.opening)
-        seen = Evidence(tree.norm(moved), tree.norm(turned), memory.steepest, improved)
+        force = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, state.norms), state.u)))
+        balance = tree.ratio(tree.norm(state.x), force)
+        seen = Evidence(tree.norm(moved), tree.norm(turned), balance, memory.steepest, improved)
         return *review(tuning, seen, memory.coupling, state.steps), state.x, state.u
 
     as_before = tuning, jnp.asarray(False), epoch.x, epoch.u

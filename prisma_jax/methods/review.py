@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.methods import curvature
 
 # One review moves β by at most this factor, since a still x or u makes the ratio meaningless.
@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
 
     travelled: Array  # how far x moved
     turned: Array  # how far u moved
+    balance: Array  # ‖x‖ / ‖u‖
     steepest: Array  # the largest curvature of f
     improved: Array  # whether the fixed-point residual fell
 
@@ -48,6 +49,8 @@ def review(old: Tuning, seen: Evidence, coupling: Array, steps: Array) -> tuple[
     factor = jnp.sqrt(tree.ratio(seen.travelled, old.beta * seen.turned, jnp.inf))
     factor = jnp.clip(factor, 1 / _MOST_CHANGE, _MOST_CHANGE)
     beta = old.beta * jnp.where(seen.travelled + seen.turned > 0, factor, 1)
+    # While x sits on a vertex β would fall for ever. Past this, u is only the rounding of x over β.
+    beta = jnp.maximum(beta, jnp.minimum(old.beta, rounding.slack(beta) * seen.balance))
     smoothness = curvature.relax(old.smoothness, seen.steepest)
     least_theta = lax.rsqrt(tree.cast(steps, beta))
     beta = jnp.minimum(beta, tree.ratio(coupling, _LEAST_SHARE * least_theta * smoothness, jnp.inf))

@@ -34,7 +34,7 @@ class Scaling(NamedTuple):
 
 
 def magnitude(apply: Map, sizes: Array) -> Array:
-    """For the matrix A of a linear map, about √(Σⱼ Aᵢⱼ²·sizesⱼ²): a product with no cancellation."""
+    """For the matrix A of a linear map, about √(Σⱼ Aᵢⱼ²·sizesⱼ²): a product that cannot cancel."""
     count = _PROBES if sizes.size < _MANY_ENTRIES else _FEWER_PROBES
     noise = scattered(jax.ShapeDtypeStruct((count, sizes.size), sizes.dtype))
     # Lengths near 1 keep a lone entry's size; unequal ones keep neighbours from cancelling.

@@ -15,7 +15,7 @@ OMEGA_STEPS = 6
 def l1(x: Array, step: Array) -> Array:
     """Minimise step·‖p‖₁ + ‖p − x‖²/2: soft thresholding."""
     removed = (modulus(x) <= step) & (step > 0)  # a zero step is the identity, at x = 0 too
-    return jnp.where(removed, 0, x - step.astype(x.dtype) * direction(x))
+    return jnp.where(removed, 0, x - jnp.where(removed, 0, step).astype(x.dtype) * direction(x))
 
 
 @operator(entrywise=True)

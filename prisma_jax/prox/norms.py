@@ -9,7 +9,8 @@ from prisma_jax.prox.arguments import operator
 
 def shrinkage(size: Array, step: Array) -> Array:
     """What multiplies a block of norm ``size`` in the prox of step·‖·‖₂."""
-    return jnp.where((size <= step) & (step > 0), 0, 1 - ratio(step, size))
+    removed = (size <= step) & (step > 0)
+    return jnp.where(removed, 0, 1 - ratio(jnp.where(removed, 0, step), size))
 
 
 @operator(complex_ok=True)

@@ -1,4 +1,4 @@
-"""The task behind ``solve``: first-order steps, a verdict, then Newton's method if that is needed."""
+"""The task behind ``solve``: first-order steps, a verdict, then Newton's method if need be."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -24,6 +24,7 @@ from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import residual_tol
+from prisma_jax.solver.resumable import read_x
 from prisma_jax.solver.sensitivity import differentiate
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
@@ -65,28 +66,27 @@ class General(Task):
     state_type: ClassVar[Any] = State
 
     def read_state(self, state: State | None, result: Solution | None) -> Tree:
-        if state is not None and not tree.same_shapes(state.x, self.x0):
-            raise ValueError("warm_start comes from a problem whose x has other shapes than x0")
-        return state, state if result is None else None
+        """The earlier x and state; and that state again if it came alone, to be resumed."""
+        return read_x(state, self.x0), state, state if result is None else None
 
-    def start(self, earlier: tuple[State | None, State | None]) -> Standing:
-        near, stored = earlier
-        x0 = self.x0
+    def start(self, earlier: tuple[Tree, State | None, State | None]) -> Standing:
+        x, near, stored = earlier
         if near is not None:
-            previous = jax.tree.map(lambda old, new: old.astype(new.dtype), near.x, x0)
-            x0 = tree.where(jnp.isfinite(tree.norm(previous)), previous, x0)
-        state = self.method.start(self.problem, x0, near)
+            harmful = report.is_worse(self.problem, x, self.x0)
+            x = tree.where(harmful, self.x0, x)
+            near = near._replace(beta=jnp.where(harmful, 0, near.beta))  # which spoils it
+        state = self.method.start(self.problem, x, near)
         if not isinstance(state, State):
             raise TypeError(
                 "a method's init must return what pj.Method.init does, with its own variables in "
                 f"the field memory, not this {type(state).__name__}"
             )
         if stored is not None:
-            state = _resumed(stored, state)
+            state = _resumed(stored, state, ~harmful)
         return self._unjudged(state)
 
     def final_check(self, state: State, steps: int) -> Stage:
-        """A stage that judges where ``steps`` steps of the chosen method have led, and takes none."""
+        """A stage that only judges where ``steps`` steps of the chosen method have led."""
         stage = self._alone(self._unjudged(state), jnp.int32(steps), state.beta)
 
         def check(state: State, at: Occasion) -> Check:
@@ -247,12 +247,12 @@ def _looks_solved(found: Check, at: Occasion) -> Array:
     return found.residual <= jnp.maximum(at.tol, rounding.cancellation(at.tol))
 
 
-def _resumed(stored: State, fresh: State) -> State:
+def _resumed(stored: State, fresh: State, wanted: Array) -> State:
     """``stored``, if it is sound and has this problem's maps; else a fresh state near it."""
     if not tree.same_shapes(stored, fresh):
         raise ValueError("warm_start is a state of another method or problem")
     stored = jax.tree.map(lambda old, new: old.astype(new.dtype), stored, fresh)
-    fits = jnp.isfinite(tree.norm((stored.x, stored.u, stored.beta, stored.smoothness)))
+    fits = wanted & jnp.isfinite(tree.norm((stored.x, stored.u, stored.beta, stored.smoothness)))
     for old, new in zip(stored.norms, fresh.norms, strict=True):
         fits &= abs(old - new) <= rounding.slack(new) * new
     return tree.where(fits & (stored.beta > 0), stored._replace(setbacks=fresh.setbacks), fresh)

@@ -159,45 +159,6 @@ def run_stage(
     return run._replace(state=kept, check=found, history=_pad(run))
 
 
-class _Functions(Method):
-    stepper: Any = static()
-    staller: Any = static()
-
-    def step(self, problem: Any, state: Any) -> Any:
-        return self.stepper(state)
-
-    def stalled(self, state: Any) -> Array:
-        return jnp.asarray(False) if self.staller is None else self.staller(state)
-
-
-def iterate(
-    step: Callable[[Tree], Tree],
-    check: Callable[[Tree], Check],
-    state: Tree,
-    options: Options,
-    *,
-    every: int,
-    valid: ArrayLike = True,
-    stalled: Callable[[Tree], Array] | None = None,
-    after: Run | None = None,
-) -> Run:
-    """``run_stage`` for a step that is not yet a ``Method``."""
-    stage = Stage(
-        _Functions(step, stalled),
-        None,
-        state,
-        lambda state, _: check(state),
-        every,
-        lambda state, found: (state, found.estimate),
-    )
-    resumes: Any = True
-    if after is not None:
-        resumes = (after.status == int(Status.STALLED)) & (after.steps < options.max_steps)
-    run = run_stage(stage, options, valid=valid, after=after, resumes=resumes)
-    run = run._replace(state=run.state[0], check=run.check._replace(estimate=run.state[1]))
-    return run if after is None else tree.where(resumes, run, after._replace(state=state))
-
-
 def _verdict(found: Check, options: Options, steps: Array, valid: Array, stalled: Array) -> Array:
     own = jnp.asarray(found.status, jnp.int32)
     finite = jnp.isfinite(found.value)

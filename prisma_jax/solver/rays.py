@@ -31,7 +31,7 @@ def _onto_domain(stacked: Stacked, w: Array, metric: Array) -> Array:
 
 
 def _separates(stacked: Stacked, scaling: Scaling, x: Array, u: Array) -> Array:
-    """Farkas: y is normal to the domain at z, Mᵀy = 0, and ⟨y, Mx − z⟩ > 0 for this x, so for all."""
+    """Farkas: y is normal to the domain at z, Mᵀy = 0, and ⟨y, Mx − z⟩ > 0 for one x, so all."""
     units, rows, _ = scaling
     eps, image, metric = rounding.eps(x), stacked.image(x), stacked.tied(rows**2)
     length = jnp.maximum(

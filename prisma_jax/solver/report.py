@@ -1,5 +1,6 @@
 """The estimate, value and verdict that a general problem's state stands for."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,6 +43,24 @@ def _value_nearby(term: Term, image: Tree, u: Tree, beta: Array) -> tuple[Array,
 
     value = term(image)
     return lanes.when(value == jnp.inf, at_prox, (value, zero))
+
+
+def is_worse(problem: Problem, x: Tree, other: Tree) -> Array:
+    """Whether ``x`` is a worse start than ``other``: higher, and no nearer to the constraints."""
+
+    def merit(x: Tree) -> tuple[Array, Array]:
+        h, zero = problem.h, tree.cast(0, x)
+        x = h.prox(x, 1.0) if h is not None and h.is_indicator else x
+        value, miss = problem.smooth_value(x), zero
+        for term, image in zip(problem.outer, problem.images(x), strict=True):
+            if term.is_indicator:
+                miss += tree.norm(tree.sub(image, term.prox(image, 1.0)))
+            else:
+                value += jnp.where(jnp.isinf(part := term(image)), 0, part)
+        return value + (zero if h is None or h.is_indicator else h(x)), miss
+
+    values, misses = jax.vmap(merit)(jax.tree.map(lambda *both: jnp.stack(both), x, other))
+    return ~jnp.isfinite(tree.norm(x)) | ((values[0] > values[1]) & (misses[0] >= misses[1]))
 
 
 def unjudged(problem: Problem, state: State, at: Occasion) -> Check:

@@ -110,15 +110,6 @@ class AuxSolution(Solution):
 AnySolution = TypeVar("AnySolution", bound=Solution)
 
 
-def earlier_state(warm_start: Any, kind: type[Tree], maker: str) -> Tree:
-    """The state in the ``warm_start`` keyword, which must come from ``maker``."""
-    state = warm_start.state if isinstance(warm_start, Solution) else warm_start
-    if not (warm_start is None or isinstance(state, kind)):
-        found = type(warm_start).__name__
-        raise TypeError(f"warm_start must be a result of {maker} or its state, not this {found}")
-    return state
-
-
 def deliver(solution: AnySolution, throw: bool) -> AnySolution:
     """The last act of a public solve, outside its ``jit``: warn or raise unless it converged."""
     if inputs.is_traced(solution.status):

@@ -11,7 +11,7 @@ from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.prox import entrywise
 from prisma_jax.prox.arguments import modulus
 from prisma_jax.terms.kinds import Dual, Entrywise
-from prisma_jax.terms.parameters import location, parameter
+from prisma_jax.terms.parameters import exclusive, location, parameter, threshold, weighed
 from prisma_jax.terms.variables import at_most, difference
 
 
@@ -56,14 +56,14 @@ class Zero(Entrywise):
 class L1(Entrywise):
     """Σ weightᵢ·|xᵢ − centerᵢ|."""
 
-    weight: Tree = parameter(1.0, entrywise=True)
+    weight: Tree = exclusive()
     center: Tree = location()
 
     def _value(self, x: Array) -> Array:
-        return self.weight * modulus(difference(x, self.center))
+        return weighed(self.weight, modulus(difference(x, self.center)))
 
     def _prox(self, x: Array, step: Array) -> Array:
-        return self.center + entrywise.l1(x - self.center, step * self.weight)
+        return self.center + entrywise.l1(x - self.center, threshold(self.weight, step))
 
     def _lipschitz(self, x: Array) -> Array:
         return self.weight
@@ -75,15 +75,16 @@ class L1(Entrywise):
 class SquaredL2(Entrywise):
     """Σ weightᵢ·|xᵢ − centerᵢ|² / 2."""
 
-    weight: Tree = parameter(1.0, entrywise=True)
+    weight: Tree = exclusive()
     center: Tree = location()
 
     def _value(self, x: Array) -> Array:
-        return self.weight * _product(x - self.center, x - self.center) / 2
+        return weighed(self.weight, _product(x - self.center, x - self.center)) / 2
 
     def _prox(self, x: Array, step: Array) -> Array:
-        pull = (step * self.weight).astype(x.dtype)
-        return (x + pull * self.center) / (1 + pull)
+        pinned = jnp.isinf(self.weight)
+        pull = (step * jnp.where(pinned, 0, self.weight)).astype(x.dtype)
+        return jnp.where(pinned, self.center, (x + pull * self.center) / (1 + pull))
 
     def _lipschitz(self, x: Array) -> Array:
         return _slope_limit(self.weight)
@@ -96,14 +97,16 @@ class SquaredL2(Entrywise):
 class ElasticNet(Entrywise):
     """Σ l1ᵢ·|xᵢ| + l2ᵢ·|xᵢ|² / 2."""
 
-    l1: Tree = parameter(1.0, entrywise=True)
-    l2: Tree = parameter(1.0, entrywise=True)
+    l1: Tree = exclusive()
+    l2: Tree = exclusive()
 
     def _value(self, x: Array) -> Array:
-        return self.l1 * modulus(x) + self.l2 * _product(x, x) / 2
+        return weighed(self.l1, modulus(x)) + weighed(self.l2, _product(x, x)) / 2
 
     def _prox(self, x: Array, step: Array) -> Array:
-        return entrywise.l1(x, step * self.l1) / (1 + step * self.l2).astype(x.dtype)
+        return entrywise.l1(x, threshold(self.l1, step)) * (
+            1 / (1 + threshold(self.l2, step))
+        ).astype(x.dtype)
 
     def _lipschitz(self, x: Array) -> Array:
         return _slope_limit(self.l2, self.l1)

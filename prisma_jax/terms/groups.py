@@ -18,7 +18,7 @@ from prisma_jax.prox.arguments import modulus, spread
 from prisma_jax.prox.norms import shrinkage
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.kinds import Dual, Entrywise, Whole
-from prisma_jax.terms.parameters import parameter, read_step
+from prisma_jax.terms.parameters import exclusive, parameter, read_step, threshold, weighed
 from prisma_jax.terms.variables import as_variable, at_most, flatten, from_rows, matched, to_rows
 
 
@@ -82,8 +82,8 @@ class GroupLasso(Whole):
     """
 
     groups: Any = static()
-    weight: Any = parameter(1.0, entrywise=True)
-    l1: Tree = parameter(0.0, entrywise=True, kw_only=True)
+    weight: Any = exclusive()
+    l1: Tree = exclusive(0.0, kw_only=True)
     is_homogeneous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -102,12 +102,15 @@ class GroupLasso(Whole):
         return tree.sqrt(jax.ops.segment_sum(_square(x), labels, self.groups.count + 1))
 
     def _value(self, x: Array) -> Array:
-        return tree.dot(self.weight, self._sizes(x)) + tree.dot(self.l1, modulus(x))
+        return jnp.sum(weighed(self.weight, self._sizes(x))) + jnp.sum(weighed(self.l1, modulus(x)))
 
     def _prox(self, x: Array, step: Array) -> Array:
-        x = entrywise.l1(x, step * self.l1)
+        x = entrywise.l1(x, threshold(self.l1, step))
         labels = self.groups.for_size(len(x))
-        return shrinkage(self._sizes(x)[labels], step * self.weight[labels]).astype(x.dtype) * x
+        return (
+            shrinkage(self._sizes(x)[labels], threshold(self.weight[labels], step)).astype(x.dtype)
+            * x
+        )
 
     def tied(self, steps: Tree) -> Tree:
         flat, restore = flatten(steps)
