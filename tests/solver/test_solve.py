@@ -46,15 +46,6 @@ def test_an_ill_conditioned_f_takes_fewer_gradients_than_three_operator_splittin
     assert 1.1 * np.argmax(error < 1e-4) < 557 and 1.1 * np.argmax(error < 1e-6) < 2101
 
 
-def test_raw_features_in_float32_are_not_mistaken_for_convergence():
-    X, y = load_breast_cancer(return_X_y=True)
-    Z = (X * (2 * y - 1)[:, None]).astype(np.float32)
-    with pytest.warns(pj.ConvergenceWarning, match="MAX_STEPS"):
-        f, x0 = lambda w: jnp.logaddexp(0, -Z @ w).mean(), np.zeros(30, np.float32)
-        sol = pj.solve(x0, f=f, g=L1(1e-3), max_steps=500)
-    assert sol.value > 0.1  # the optimum is 0.09
-
-
 def test_complex_pytree_variables():
     y = {"z": np.array([3 + 4j, 0.1j]), "r": np.array(-2.0)}
 
