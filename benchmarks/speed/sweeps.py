@@ -17,7 +17,7 @@ from benchmarks import datasets
 from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, seconds
 
 ACCURACY = 1e-6
-TOLERANCES = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8, 1e-9)
+TOLERANCES = (1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7, 1e-8, 1e-9)
 ADELIE_TOLERANCES = tuple(10.0**-digits for digits in range(6, 17))
 PATH, GROUP, FOLDS = np.logspace(0, -2, 64), 10, 5
 
@@ -75,7 +75,8 @@ def _with_lams(sweep: Sweep, shares: Any) -> Sweep:
 
 def _with_optima(sweep: Sweep, weight: Any = 1.0) -> Sweep:
     """Any x gives a true lower bound. Ours is used because it gives a tight one."""
-    sol, answers = None, []
+    sol: Any = None
+    answers = []
     for lam in sweep.lams:
         for _ in range(2):
             sol = sweep.solve(lam, weight, warm_start=sol, tol=1e-12)
@@ -124,7 +125,7 @@ def _path(sweep: Sweep, tol: float, **options: Any) -> Array:
 
 
 def _lanes(sweep: Sweep, tol: float, **options: Any) -> Array:
-    return jax.vmap(partial(sweep.solve, tol=tol, **options))(sweep.lams).x
+    return jax.vmap(lambda lam: sweep.solve(lam, tol=tol, **options).x)(sweep.lams)
 
 
 def _ours(
@@ -190,9 +191,7 @@ def _adelie(sweep: Sweep, tol: float) -> Any:
 
 CELER = Contender("celer", _celer, TOLERANCES, _by_columns, ["celer"], cap=4)
 ADELIE = Contender("adelie", _adelie, ADELIE_TOLERANCES, _by_columns, ["adelie"], cap=4)
-SKGLM = Contender(
-    "skglm", _skglm, (0.1, 3e-2, 1e-2, 3e-3, *TOLERANCES[1:]), _by_columns, ["skglm"], compiles=True
-)
+SKGLM = Contender("skglm", _skglm, (0.1, 3e-2, *TOLERANCES), _by_columns, ["skglm"], compiles=True)
 
 
 def _race(name: str, problem: Callable[[], Sweep], ratio: float, *peers: Contender) -> Race:

@@ -45,7 +45,7 @@ def draw(seed, loss, shape, *, raw=True, rich=False):
     weight = rng.uniform(0.2, 2, n) * (rng.random(n) < 0.9) / n
     strength = 10 ** rng.uniform(-2.5, -0.5)
     l1 = strength * (units if n < p or rng.random() < 0.5 else np.ones(p))
-    l1[4 + rng.integers(p - 4)] = 0
+    l1[4 + rng.integers(p - 4)], l1[rng.integers(p)] = 0, np.inf
     zeros, widths = np.zeros(p), np.where(rng.random((2, p)) < 0.3, rng.random((2, p)), np.inf)
     l2 = rich * rng.integers(2) * strength * units**2 * (rng.random(p) < 0.5)
     group = rich * strength * np.exp(np.log(units).reshape(-1, GROUP).mean(1))

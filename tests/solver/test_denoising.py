@@ -1,0 +1,87 @@
+"""``solve`` with f a ``SquaredL2`` and g composed."""
+
+import chex
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import prisma_jax as pj
+from prisma_jax import terms as T
+from prisma_jax.solver.structured import structured_task
+
+RNG = np.random.default_rng(0)
+IMAGE = (np.add.outer(np.arange(8) > 3, np.arange(8) > 2) + RNG.normal(size=(8, 8)) / 4).astype(
+    "f4"
+)
+WEIGHTS = RNG.uniform(0.3, 3, (8, 8)).astype("f4")
+SIGNAL = abs(np.arange(100.0) - 40) / 10 + RNG.normal(size=100) / 2
+SECOND = np.diff(np.eye(100), 2, axis=0)
+
+
+def optimum(objective, *constraints):
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    return problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+
+
+def trend(lam, y=SIGNAL, **options):
+    return pj.solve(
+        np.zeros(100), f=T.SquaredL2(1.0, y), g=T.Composed(T.L1(lam), SECOND), **options
+    )
+
+
+@pytest.mark.filterwarnings("ignore::prisma_jax.ConvergenceWarning")
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def test_the_gap_is_true_at_any_step_and_closes_in_any_units(dtype):
+    x = cp.Variable((8, 8))
+    fit = cp.sum(cp.multiply(WEIGHTS, cp.square(x - IMAGE))) / 2
+    variation = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
+    best = optimum(fit + variation / 4, x >= 0, x <= 1)
+    for unit in (1.0, 2.0**-12, 2.0**12):
+        f = T.SquaredL2(WEIGHTS, unit * IMAGE)
+        g = [
+            T.Composed(T.L1(unit / 4), lambda x, axis=axis: jnp.diff(x, axis=axis))
+            for axis in (0, 1)
+        ]
+        for steps in (0, 1, 7, 40, 1000):
+            sol = pj.solve(np.zeros((8, 8), dtype), f=f, g=g, h=T.Box(0, unit), max_steps=steps)
+            x.value = np.asarray(sol.x, float) / unit
+            value = (fit + variation / 4).value
+            assert value - best <= float(sol.gap) / unit**2 + 1e-10
+            np.testing.assert_allclose(sol.value / unit**2, value, 1e-6)
+        assert sol.converged and sol.gap <= 1e-4 * sol.value
+
+
+def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
+    x = cp.Variable(100)
+    best = optimum(cp.sum_squares(x - SIGNAL) / 2 + 50 * cp.norm1(SECOND @ x))
+    sol = trend(50.0)
+    assert -1e-9 <= sol.value - best <= sol.gap + 1e-9 and sol.gap < 1e-7 and sol.steps < 500
+    assert trend(50.0, warm_start=sol).steps == 0
+    harmful = sol.state._replace(u=(jnp.full(98, jnp.nan),))
+    assert trend(50.0, warm_start=harmful).steps == sol.steps
+    assert trend(50.0, np.arange(100) / 7).steps == 0  # the optimum is zero, but for rounding
+
+
+@pytest.mark.slow
+def test_lanes_derivatives_and_the_state():
+    def outcome(lam):
+        return jnp.sum(jnp.sin(trend(lam).x))
+
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome)))(5 + np.array([0, 0.01, -0.01]))
+    np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 0.02, rtol=1e-3)
+    states = [
+        jax.eval_shape(lambda m=m: trend(5.0, method=m)).state for m in (None, pj.Recentred())
+    ]
+    chex.assert_trees_all_equal_shapes_and_dtypes(*states)
+
+
+def test_a_mask_or_a_constraint_in_g_has_no_gap_and_takes_the_general_route():
+    def is_certified(weight, term):
+        problem = pj.Problem(f=T.SquaredL2(weight, SIGNAL), g=T.Composed(term, SECOND))
+        return structured_task(problem, np.zeros(100)) is not None
+
+    assert is_certified(1.0, 2 * T.Huber())
+    assert not is_certified(1.0 * (SIGNAL > 1), T.L1())
+    assert not is_certified(1.0, 2 * T.NonNegative())
