@@ -142,7 +142,13 @@ class Newton(Method):
 
     def stalled(self, state: NewtonState) -> Array:
         """Without progress; or x or u has grown past all precision, as with no solution."""
-        grown = jnp.any(state.natural > rounding.eps(state.x) ** -1.5 * state.first)
+        now = jnp.stack(
+            [jnp.max(abs(state.x / state.units)), jnp.max(abs(state.u * state.rows), initial=0)]
+        )
+        limit = rounding.eps(now) ** -1.5 * state.first
+        grown = jnp.any(
+            (state.first > 0) & ~(now < jnp.minimum(limit, float(jnp.finfo(now.dtype).max) ** 0.4))
+        )
         return (state.taken == 0) & (grown | (state.schedule.idle >= _PATIENCE))
 
     def estimate(self, problem: Problem, state: NewtonState) -> tuple[Tree, tuple[Tree, ...]]:

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import rounding
-from prisma_jax.methods.scaling import Scaling, equilibrate, magnitude, typical
+from prisma_jax.methods.scaling import Scaling, equilibrate
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver.status import Status
 
 # As powers of eps: what counts as zero in a certificate's equations, and what as clearly not.
 _ZERO, _CLEAR = 0.8, 0.45
+
+# A stride is eps to the minus this power times the distance from the origin to the domain.
+_FAR = 0.3
 
 
 def diagnose(stacked: Stacked, x: Array, u: Array) -> Array:
@@ -22,7 +25,7 @@ def diagnose(stacked: Stacked, x: Array, u: Array) -> Array:
     status = jnp.where(
         _falls_for_ever(stacked, scaling, x), int(Status.UNBOUNDED), int(Status.STALLED)
     )
-    return jnp.where(_separates(stacked, scaling, x, u), int(Status.INFEASIBLE), status)
+    return jnp.where(_separates(stacked, scaling, u), int(Status.INFEASIBLE), status)
 
 
 def _onto_domain(stacked: Stacked, w: Array, metric: Array) -> Array:
@@ -30,32 +33,36 @@ def _onto_domain(stacked: Stacked, w: Array, metric: Array) -> Array:
     return stacked.prox(w, float(jnp.finfo(w.dtype).tiny) ** 0.5 * metric)
 
 
-def _separates(stacked: Stacked, scaling: Scaling, x: Array, u: Array) -> Array:
-    """Farkas: y is normal to the domain at z, Mᵀy = 0, and ⟨y, Mx − z⟩ > 0 for one x, so all."""
+def _peak(values: Array) -> Array:
+    """A size that cannot overflow."""
+    return jnp.max(abs(values), initial=0)
+
+
+def _separates(stacked: Stacked, scaling: Scaling, u: Array) -> Array:
+    """Farkas: Mᵀy = 0, while y is normal to the domain at a point z with ⟨y, z⟩ < 0."""
     units, rows, _ = scaling
-    eps, image, metric = rounding.eps(x), stacked.image(x), stacked.tied(rows**2)
-    length = jnp.maximum(
-        typical(x / units), typical((image - _onto_domain(stacked, image, metric)) / rows)
-    )
-    w = image + metric * u * (length / jnp.max(abs(u * rows), initial=0))
+    eps, metric = rounding.eps(u), stacked.tied(rows**2)
+    length = _peak(_onto_domain(stacked, jnp.zeros_like(u), metric) / rows)
+    stride = metric * (u / _peak(u * rows)) * (length / eps**_FAR)
+    # The first stride reaches the face that u is normal to, and the second is all reflected.
+    w = _onto_domain(stacked, stride, metric) + stride
     z = _onto_domain(stacked, w, metric)
     y = (w - z) / metric
-    balanced = jnp.max(abs(stacked.pull(y) * units)) <= eps**_ZERO * jnp.max(
-        abs(y * rows), initial=0
-    )
-    reach = magnitude(stacked.image, x) + length * rows
-    return balanced & (y @ (image - z) > eps**_CLEAR * (abs(y) @ reach))
+    y /= _peak(y * rows)
+    balanced = _peak(stacked.pull(y) * units) <= eps**_ZERO
+    return balanced & (-y @ z > eps**_CLEAR * (abs(y) @ (abs(z) + length * rows)))
 
 
 def _falls_for_ever(stacked: Stacked, scaling: Scaling, x: Array) -> Array:
-    """The ray through x stays in the domain, and the objective's slope on it stays negative."""
-    eps, image, rows = rounding.eps(x), stacked.image(x), scaling.rows
-    length = jnp.max(abs(x / scaling.variables))
-    far = float(jnp.finfo(x.dtype).max) ** 0.45 / length  # squares stay within range
+    """The ray through x stays in the domain, and far beyond x the slope on it is still negative."""
+    units, rows, _ = scaling
+    eps, most, length = rounding.eps(x), float(jnp.finfo(x.dtype).max), _peak(x / units)
+    direction, beyond = x / length, jnp.minimum(length / eps, most**0.8)
+    image, far = stacked.image(direction), jnp.maximum(beyond, most**0.45)  # squares stay in range
     z = _onto_domain(stacked, far * image, stacked.tied(rows**2))
-    inside = jnp.max(abs(z / far - image) / rows, initial=0) <= eps**_ZERO * length
+    inside = _peak((z / far - image) / rows) <= eps**_ZERO
     pairs = zip(stacked.terms, stacked.split(z), strict=True)
     recession = sum(term.value_at_prox(block) for term, block in pairs) / far
-    gradient = stacked.smooth(x / eps)[1]
-    slope, size = gradient @ x + recession, abs(gradient) @ abs(x) + abs(recession)
-    return (far > 1 / eps**0.5) & inside & (slope < -(eps**_CLEAR) * size)
+    gradient = stacked.smooth(beyond * direction)[1]
+    slope, size = gradient @ direction + recession, abs(gradient) @ abs(direction) + abs(recession)
+    return inside & (slope < -(eps**_CLEAR) * size)
