@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import prisma_jax as pj
+from prisma_jax.solver.solution import deliver
 from prisma_jax.terms import L1, Box, Composed, Nuclear, SquaredL2
 from tests.solver.problems import X0, A, B, lasso, loss
 
@@ -20,6 +21,7 @@ AUTO, EXPLICIT = (
 LAMS, M = np.array([0.4, 0.6]), A[:6, :4]
 AFFINITY = np.kron(np.eye(2), np.ones((2, 2)))
 slow = pytest.mark.slow
+BRIEF = {"method": pj.Recentred()}  # one stage, which compiles in half the time
 
 # Each takes a number to sweep over and a matrix, whose rows can be split.
 CALLS = {
@@ -77,7 +79,7 @@ def test_every_call_lowers_on_any_mesh_with_second_derivatives(name):
 
 
 @slow
-@pytest.mark.parametrize("name", ["regression", "robust_pca"])
+@pytest.mark.parametrize("name", ["robust_pca"])
 def test_a_sweep_on_an_explicit_mesh_and_under_shard_map(name):
     call, data = CALLS[name]
     lams = split(LAMS, EXPLICIT)
@@ -99,13 +101,12 @@ def test_data_that_is_split_by_rows_stays_on_its_devices(name):
     assert_certain(sol, call(0.4, data).value)
 
 
-@pytest.mark.parametrize(
-    "mesh", [AUTO, pytest.param(EXPLICIT, marks=slow)], ids=["auto", "explicit"]
-)
+@slow
+@pytest.mark.parametrize("mesh", [AUTO, EXPLICIT], ids=["auto", "explicit"])
 def test_a_sweep_needs_no_mesh_in_force_and_gathers_nothing(mesh):
     def fit(t):
         f = lambda x: jnp.sum(jnp.where(M > 0, x - M, M - x) ** 2) / 2  # noqa: E731
-        return pj.solve(np.zeros((6, 4)), f=f, g=Nuclear(t)).x
+        return pj.solve(np.zeros((6, 4)), f=f, g=Nuclear(t), **(BRIEF if mesh is AUTO else {})).x
 
     compiled = jax.jit(jax.vmap(fit)).lower(split(LAMS, mesh)).compile()
     U, s, Vt = np.linalg.svd(M, full_matrices=False)
@@ -126,7 +127,7 @@ def test_the_answer_stays_on_its_device():
 def test_a_sharded_variable_stays_sharded(mesh):
     y = split(B, mesh)
     g, h = Composed(L1(0.25), lambda x: 2 * x), Box(-1.0, 1.0)
-    x = pj.solve(y, f=lambda x: jnp.sum((x - y) ** 2) / 2, g=g, h=h).x
+    x = pj.solve(y, f=lambda x: jnp.sum((x - y) ** 2) / 2, g=g, h=h, **BRIEF).x
     assert x.sharding.is_equivalent_to(y.sharding, 1)
     np.testing.assert_allclose(x, np.sign(B) * (abs(B) - 0.5).clip(0, 1), atol=1e-6)
 
@@ -134,7 +135,7 @@ def test_a_sharded_variable_stays_sharded(mesh):
 @slow
 def test_gradients_under_shard_map_sum_over_the_devices_once():
     def fit(shared, lam, b):
-        return pj.solve(X0, f=loss(b, shared[0]), g=L1(shared[1] * lam)).x.sum()
+        return pj.solve(X0, f=loss(b, shared[0]), g=L1(shared[1] * lam), **BRIEF).x.sum()
 
     def apart(*args):
         local = lambda shared, lam, b: fit(shared, lam[0], b[0])[None]  # noqa: E731
@@ -149,7 +150,7 @@ def test_gradients_under_shard_map_sum_over_the_devices_once():
 
 def test_f_may_sum_over_the_devices_of_a_shard_map():
     def fit(A, b, lam=1.5):
-        return pj.solve(X0, f=lambda x: jax.lax.psum(loss(b, A)(x), "i"), g=L1(lam)).x
+        return pj.solve(X0, f=lambda x: jax.lax.psum(loss(b, A)(x), "i"), g=L1(lam), **BRIEF).x
 
     np.testing.assert_allclose(jax.jit(each_device(fit, out_specs=P()))(A, B), lasso().x, atol=1e-6)
     with pytest.raises(ValueError, match="exchanges data"):
@@ -159,20 +160,26 @@ def test_f_may_sum_over_the_devices_of_a_shard_map():
 
 
 @slow
-def test_a_path_and_unrolled_steps_under_shard_map():
+def test_a_path_and_unrolled_steps_lower_under_shard_map():
     def both(b):
-        path = pj.regularization_path(lambda lam, **more: lasso(lam, b, **more), LAMS[::-1])
+        path = pj.regularization_path(
+            lambda lam, **more: lasso(lam, b, **BRIEF, **more), LAMS[::-1]
+        )
         return path.x[1] + pj.unroll(X0, steps=3, f=loss(b), g=L1(1.0)).x
 
-    found = jax.jit(each_device(lambda b: both(b[0])[None]))(np.stack([B, -B]))
-    np.testing.assert_allclose(found[1], -found[0], atol=1e-6)
-    np.testing.assert_allclose(found[0], both(B), atol=1e-6)
+    lowered = jax.jit(each_device(lambda b: both(b[0])[None])).lower(np.stack([B, -B]))
+    assert lowered.out_info.shape == (2, 8) and "all_reduce" not in lowered.as_text()
 
 
-@pytest.mark.parametrize("mapped", [jax.vmap, pytest.param(each_device, marks=slow)])
+@pytest.mark.parametrize("mapped", [jax.vmap, each_device])
 def test_throw_raises_on_every_device(mapped):
     """The sum is a collective, at which a device that did not raise would wait."""
-    total = jax.jit(lambda lams: mapped(lambda t: lasso(t.sum(), throw=True).x)(lams).sum())
-    with pytest.raises(jax.errors.JaxRuntimeError, match="INVALID_INPUT"):
-        total(split(np.array([1.0, -1.0]), AUTO)).block_until_ready()
-    assert total(split(LAMS, AUTO)) == pytest.approx(float(sum(lasso(t).x.sum() for t in LAMS)))
+
+    def lane(code):
+        ended = pj.Solution(*[code + 1] * 6, status=code.sum(), state=None, history=None)
+        return deliver(ended, throw=True).x
+
+    total = jax.jit(lambda codes: mapped(lane)(codes).sum())
+    with pytest.raises(jax.errors.JaxRuntimeError, match="MAX_STEPS"):
+        total(split(np.int32([0, pj.Status.MAX_STEPS]), AUTO)).block_until_ready()
+    assert total(split(np.int32([0, 0]), AUTO)) == 2

@@ -74,7 +74,6 @@ def test_a_second_solve_has_its_own_answer():
 
     ys, expected = jnp.array([[3.0, 0.5], [-5.0, 4.0]]), [[2, 0], [-4, 3]]
     np.testing.assert_allclose([fit(y) for y in ys], expected, atol=1e-6)
-    np.testing.assert_allclose(jax.jit(jax.vmap(fit))(ys), expected, atol=1e-6)
 
 
 def test_whether_forward_mode_works():

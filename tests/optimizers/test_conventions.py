@@ -27,7 +27,7 @@ def step(optimizer, params, state):
 
 
 def fit(optimizer, params, steps=3000):
-    carry = params, optimizer.init(params)
+    carry = params, jax.jit(optimizer.init)(params)
     params, state = jax.lax.fori_loop(0, steps, lambda _, carry: step(optimizer, *carry), carry)
     return pj.feasible_params(state, params)
 
@@ -40,6 +40,7 @@ def test_steps_too_small_for_half_precision_add_up(make):
         np.testing.assert_allclose(np.float32(leaf), ANSWER, atol=0.03)
 
 
+@pytest.mark.slow
 def test_injected_hyperparameters(make):
     schedule = optax.warmup_constant_schedule(0.0, 0.1, 5)
     injected = optax.inject_hyperparams(make, static_args=("g", "h"))(schedule, **TERMS)
