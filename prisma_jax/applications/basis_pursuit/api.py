@@ -81,8 +81,7 @@ def basis_pursuit(
     settings = options(
         problem.b.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress
     )
-    # The last step is left to the phase after the sprint, whose answer is always feasible.
-    task = BasisPursuitTask(problem, method, settings.max_steps - 1, None, shapes, PursuitSolution)
+    task = BasisPursuitTask(problem, method, None, shapes, PursuitSolution)
     if not shapes.several:
         return drive(task, warm_start, settings, valid, throw)
 

@@ -36,8 +36,8 @@ _PROMISING = 1e-2
 _FEWEST_COLUMNS = 64
 
 
-def sprint(problem: BasisPursuitProblem, start: Answer, longest: Array) -> Stage:
-    """At most ``longest`` steps in float32. The iterate is infeasible unless it is the answer."""
+def sprint(problem: BasisPursuitProblem, start: Answer) -> Stage:
+    """Steps in float32. The iterate is infeasible unless it is the answer."""
     m, n, dtype = problem.b.size, problem.weights.size, problem.b.dtype
     width = min(n, max(m // 2, _FEWEST_COLUMNS))
     single = jax.tree.map(_in_single_precision, problem)
@@ -58,7 +58,7 @@ def sprint(problem: BasisPursuitProblem, start: Answer, longest: Array) -> Stage
         skipped = certificate.unjudged(problem, x, y, residual, beta)
         return lanes.when(due | at.recorded, attempt, skipped)._replace(status=skipped.status)
 
-    budget = jnp.where(jnp.count_nonzero(start.x) > width, 0, jnp.minimum(_PHASE + m // 4, longest))
+    budget = jnp.where(jnp.count_nonzero(start.x) > width, 0, _PHASE + m // 4)
     x, y = _in_single_precision(start.x), _in_single_precision(start.y)
     state = Halpern().init(single, (x, y, start.beta))
     return Stage(Halpern(), single, state, check, CHECK_EVERY, budget=budget)

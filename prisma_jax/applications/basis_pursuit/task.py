@@ -29,6 +29,7 @@ from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.solution import Solution
+from prisma_jax.solver.status import Status
 
 # The first β, times √m. With ‖b‖ = 1 a solution has length near one and a dual point near √m;
 # a few times their ratio keeps the early iterates sparse.
@@ -55,7 +56,6 @@ class BasisPursuitTask(Task):
 
     user: BasisPursuitProblem
     method: Method | None
-    longest_sprint: Array
     side: Array | None
     shapes: Shapes = static()
     result_type: type[Solution] = static()
@@ -89,13 +89,13 @@ class BasisPursuitTask(Task):
         return Handover(answer, scaling, gain, jnp.asarray(True))
 
     def stages(self) -> Sequence[StageMaker]:
-        method, longest = self.method, self.longest_sprint
+        method = self.method
         chosen: list[Phase]
         if method is not None:
             chosen = [lambda p, given, _: split.stage(p, given.scaling, method, given.answer)]
         elif isinstance(self.user.A, Dense):
             chosen = [
-                lambda p, given, _: phases.sprint(p, given.answer, longest),
+                lambda p, given, _: phases.sprint(p, given.answer),
                 lambda p, given, steps: phases.with_factors(
                     p, given.answer, steps, given.unfinished
                 ),
@@ -117,6 +117,10 @@ class BasisPursuitTask(Task):
             return given._replace(answer=found.estimate, unfinished=found.error > tol)
 
         return stage._replace(check=check, keep=keep)
+
+    def goes_on(self, run: Run) -> Array:
+        """Also from a sprint that was cut short, since only the next phase makes x feasible."""
+        return super().goes_on(run) | (run.status == int(Status.MAX_STEPS))
 
     def result(self, run: Run) -> Solution:
         # Found again, since the run's copy can differ by lane, and would give each lane its own A.

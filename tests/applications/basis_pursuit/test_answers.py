@@ -67,7 +67,7 @@ def test_units_change_nothing(pursuit, dtype, density):
 def test_any_step_gives_a_feasible_answer_and_a_true_gap(pursuit, dtype, kind):
     A, b, w = (part.astype(dtype) for part in pursuit.draw(kind))
     best = pursuit.optimum(A.astype(float), b.astype(float), w.astype(float))
-    for steps in (1, 2, 7, 30, 104, 150, 220, 10_000):
+    for steps in (0, 1, 2, 7, 30, 104, 150, 220, 10_000):
         sol = pj.basis_pursuit(A, b, weights=w, max_steps=steps, tol=0)
         x = np.asarray(sol.x, float)
         assert np.linalg.norm(A @ x - b) <= 100 * np.finfo(dtype).eps * np.linalg.norm(b)
