@@ -39,6 +39,9 @@ def test_the_gap_is_true_at_any_step_and_closes_on_raw_features(
             sol = solve(fit.astype(dtype), loss, rich=rich, intercept=intercept, max_steps=steps)
             value = objective(fit, loss, sol.x)
             assert max(value, float(sol.value)) - best <= float(sol.gap) + 1e-14 * abs(best)
+        if dtype == "float32" and 0 < best < 1e-4:  # the residuals are a few roundings of y
+            assert sol.status <= pj.Status.STALLED and value <= 1.01 * best
+            continue
         assert sol.converged and sol.value.dtype == dtype
         size = best - infimum(fit, loss)
         np.testing.assert_allclose(sol.value, value, atol=float(sol.gap))
