@@ -76,6 +76,14 @@ def arrays(name: str) -> dict[str, np.ndarray]:
         return dict(file)
 
 
+def programmes(prefix: str) -> list[str]:
+    """The names of the programmes whose files begin with ``lp`` or ``qp``."""
+    folder = Path(os.environ.get(FOLDER_VARIABLE, "data"), "programmes")
+    if names := sorted(path.stem for path in folder.glob(f"{prefix}_*.npz")):
+        return names
+    raise MissingData("no programmes in the --data folder; see docs/data.md")
+
+
 def covariance(name: str) -> np.ndarray:
     """The matrix S of ``er``, ``lymph``, ``leukemia`` or ``sp500``."""
     data = arrays(name)

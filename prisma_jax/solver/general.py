@@ -41,8 +41,12 @@ _FIRST_ORDER_STEPS = 300
 _NEWTON_STEPS = 2000
 
 # A round of Newton's method gains several digits, so the verdict asks it for three more until so
-# many rounds have passed with no gain. At its very end it is let off one.
-_IDLE_ROUNDS, _LENIENCY = 3, (1e-3, 10.0)
+# many rounds have passed with no gain. At its very end it is let off a little.
+_IDLE_ROUNDS, _LENIENCY = 3, (1e-3, 3.0)
+
+# Short of this residual a first-order dual point can be huge along directions that cancel, and
+# would stay so. Newton's method then finds its own.
+_NEAR = 1e-3
 
 
 class Standing(NamedTuple):
@@ -197,7 +201,8 @@ class General(Task):
                 tree.where(taken > 0, moved, before), found.residual, accurate, multipliers
             )
 
-        state = method.start(self.problem, before.x, before)
+        u, v = tree.scale(handed.residual <= _NEAR, (before.u, before.v))
+        state = method.start(self.problem, before.x, before._replace(u=u, v=v))
         return Stage(method, self.problem, state, check, 1, keep, _NEWTON_STEPS)
 
     def _diagnosis(self, handed: Standing, steps: Array, tol: Array) -> Stage:

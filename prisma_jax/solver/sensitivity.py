@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.identity import with_derivative
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense
@@ -144,7 +144,9 @@ def _preconditioned(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
     first, second = b
     matrix = dense.matrix_of(lambda x: hessian((x, jnp.zeros_like(second)))[0], first)
     solve = dense.cholesky_solver(matrix, jnp.zeros_like(first))
-    return minres(hessian, b, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
+    # The last digits take few steps now, and a derivative may hang on the residual's small entries.
+    tol = rounding.slack(first) if first.dtype.itemsize == 8 else rounding.eps(first)
+    return minres(hessian, b, tol=tol, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
 
 
 def _on_active_set(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:

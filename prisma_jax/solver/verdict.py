@@ -114,9 +114,9 @@ def judge(
     """Judge x, given a guess ``u`` at g's dual point.
 
     Errors count against the objective's value. A constant in f must not make them look small, so
-    that value is capped by the work of the forces, times ``leniency``. A shift of x inflates that
-    cap in turn, so a method that can cheaply do better asks for less leniency. Above 1, it
-    has done all that it can, and is excused the distance from x to the solution.
+    that value is capped by the terms' values and the work of ∇f, times ``leniency``. A shift of x
+    inflates that cap in turn, so a method that can cheaply do better asks for less leniency. Above
+    1, it has done all that it can, and is excused the distance from x to the solution.
     """
     stacked, point = Stacked(problem, x), tree.to_vector(x)
     eps, default, bits = rounding.eps(x), residual_tol(point.dtype), jnp.finfo(point.dtype).bits
@@ -130,8 +130,9 @@ def judge(
         guess = guess.at[stacked.smoothed :].set(-gradient - stacked.pull(guess))
 
     values, noise = _values(stacked, image, sizes.reach)
-    value = abs(problem.smooth_value(x) + jnp.sum(jnp.where(jnp.isinf(values), 0, values)))
-    work = (sizes.force + _BENDING[bits] * sizes.bend) @ abs(point)
+    finite = jnp.where(jnp.isinf(values), 0, values)
+    value = abs(problem.smooth_value(x) + jnp.sum(finite))
+    work = jnp.sum(abs(finite)) + (abs(gradient) + _BENDING[bits] * sizes.bend) @ abs(point)
     work += tree.ratio(point.size * sizes.push**2, typical(curvature * units**2))
     scale = jnp.minimum(value, leniency * work)
     span = tree.ratio(scale, sizes.push, jnp.inf) * rows  # a change of Mx that costs that much
