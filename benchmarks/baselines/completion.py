@@ -40,6 +40,14 @@ class Ratings(NamedTuple):
         rows, cols = np.nonzero(~np.isnan(M))
         return cls.centred(rows, cols, M[rows, cols], M.shape)
 
+    @classmethod
+    def filmtrust(cls, share: float) -> "Ratings":
+        """FilmTrust at λ = share·|Ω|. Most of its films have only a few ratings."""
+        data = datasets.arrays("filmtrust")
+        rows, cols, values = data["rows"].astype(int), data["cols"].astype(int), data["values"]
+        ratings = cls.centred(rows, cols, values, (int(rows.max()) + 1, int(cols.max()) + 1))
+        return ratings._replace(lam=share * len(values))
+
     def matrix(self) -> np.ndarray:
         """The matrix with NaN in its holes."""
         M = np.full(self.shape, np.nan)

@@ -1,6 +1,9 @@
 """Max-norm completion beside SCS, and beside the paper's one eigendecomposition a step."""
 
 import functools
+import time
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,7 +13,18 @@ import numpy as np
 import prisma_jax as pj
 from benchmarks import datasets
 from benchmarks.baselines.completion import Ratings, conic, objective
-from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, Timed, seconds
+from benchmarks.harness import (
+    Case,
+    Contender,
+    Experiment,
+    Growth,
+    Race,
+    Ratio,
+    Table,
+    Target,
+    Timed,
+    seconds,
+)
 from benchmarks.harness.timing import once, seconds_per_step
 from prisma_jax.applications.completion import split, triplets
 from prisma_jax.applications.completion.observations import Masked
@@ -132,6 +146,22 @@ def _gradient_against_solve() -> tuple[float, float]:
     return seconds(gradient, *arguments), seconds(jax.jit(loss), *arguments)
 
 
+def _filmtrust(share: float) -> Iterator[Table]:
+    """One call, less what JAX spent compiling, since a second call would double a long run."""
+    ratings, compiling = Ratings.filmtrust(share), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, duration, **_: compiling.append(duration * ("backend_compile" in event))
+    )
+    with warnings.catch_warnings(action="ignore", category=pj.ConvergenceWarning):
+        start = time.perf_counter()
+        sol = jax.block_until_ready(pj.max_norm_factorization(*ratings))
+        solving = time.perf_counter() - start - sum(compiling)
+    value = objective(ratings, sol.x)
+    figures = pj.Status(sol.status).name, int(sol.steps), f"{value:.8g}", float(sol.gap) / value
+    header = "λ / ratings", "Status", "Steps", "Objective", "Relative gap", "Seconds"
+    yield Table(header, [(share, *figures, solving)])
+
+
 def cases() -> list[Case]:
     whole = "completion, all of MovieLens"
     return [
@@ -141,6 +171,10 @@ def cases() -> list[Case]:
         Ratio(f"{whole}: a step / its sparse products", _step_against_products, 1.3),
         Ratio("completion, 300×300: a tracked Prisma step / a full one", _tracked_against_full),
         Ratio("completion, 100×100: gradient / solve", _gradient_against_solve, 3),
+        *(
+            Experiment(f"completion of FilmTrust: {share}", functools.partial(_filmtrust, share))
+            for share in (0.2, 0.1)
+        ),
         Growth(
             "completion from triplets",
             {"100,000 ratings": Ratings.movielens, "a million ratings": million_ratings},

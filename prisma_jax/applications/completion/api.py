@@ -14,7 +14,7 @@ from prisma_jax.applications.completion import triplets
 from prisma_jax.applications.completion.indices import as_indices, as_shape
 from prisma_jax.applications.completion.observations import Masked
 from prisma_jax.applications.completion.problem import CompletionProblem, CompletionState, rescale
-from prisma_jax.applications.completion.task import CompletionTask, Plan, plan
+from prisma_jax.applications.completion.task import CompletionTask, Plan, plan, with_middle_rank
 from prisma_jax.core import devices, inputs, tree
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
@@ -121,6 +121,7 @@ def max_norm_completion(
     where = _places(observed) if method is None else observed
     read = functools.partial(_from_matrix, cap_lam=method is None)
     problem = devices.automatic(read, values, where, lam, valid)
+    order = order if inputs.is_traced(problem, settings) else with_middle_rank(order)
     task = CompletionTask(problem, method, order, bool(history), CompletionSolution)
     return drive(task, warm_start, settings, valid, throw)
 
@@ -175,6 +176,7 @@ def max_norm_factorization(
     settings = options(data.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
     read = functools.partial(_from_triplets, shape=shape, cap_lam=method is None)
     problem = devices.automatic(read, rows, cols, data, lam, valid)
+    order = order if inputs.is_traced(problem, settings) else with_middle_rank(order)
     task = CompletionTask(problem, method, order, bool(history), FactorizationSolution)
     return drive(task, warm_start, settings, valid, throw)
 

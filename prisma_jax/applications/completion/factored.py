@@ -34,6 +34,9 @@ SPARE = 1e-3
 GUESSABLE = 0.1
 # With no spare axis, the rank is first put to the proof at this unrest, then at each tenth of it.
 FIRST_PROBE = 1e-3
+# But if even the least axis has this fraction of an even share, at this unrest, the rank is too
+# small by far, and the next method takes over without a proof.
+CROWDED, CROWDED_UNREST = 0.1, 3e-3
 # A lift this many times the unrest is due to a direction that the factors lack.
 HIDDEN = 30.0
 # The steps allowed for halving the gap, when no other method would take over.
@@ -71,7 +74,9 @@ class Factored(Method):
 
     tol: Array
     counts: Array  # of each node's observations
+    neighbours: Array | None  # of the light nodes, if they are to have exact blocks
     patience: int | None = static()  # ``None`` if no other method comes after this one
+    can_widen: bool = static()  # whether that method is this one at a higher rank
     thorough: bool = static()  # whether every review proves a bound, and not only a hopeful one
 
     def begin(self, problem: CompletionProblem, record: Record, steps: Array) -> Search:
@@ -80,6 +85,9 @@ class Factored(Method):
         point = sphere.point_of(X)
         point = jnp.where(jnp.any(X != 0), point, point + NUDGE * self._noise(point, seed=1))
         unused = sphere.Preconditioner(point, jnp.eye(point.shape[1], dtype=X.dtype))
+        if self.neighbours is not None:
+            notches = jnp.zeros((*self.neighbours.shape, point.shape[1]), X.dtype)
+            unused = unused._replace(notches=notches)
         merit = sphere.Merit(problem.observations, problem.lam, record.dual, unused)
         return Search(
             descent=LBFGS().init(merit, point),
@@ -94,11 +102,20 @@ class Factored(Method):
 
     def step(self, problem: CompletionProblem, state: Search) -> Search:
         here, stale, memory = LBFGS().step(_merit(problem, state), state.descent)
-        # The memory stays out of the branch, which would copy it.
-        search = state._replace(descent=Descent(here, stale, None), steps=state.steps + 1)
+        # The large arrays stay out of the branch, which would copy them.
+        search = state._replace(
+            descent=Descent(here, stale, None),
+            preconditioner=state.preconditioner._replace(notches=None),
+            steps=state.steps + 1,
+        )
         due = search.fresh | (search.steps % REVIEW_EVERY == 0)
         search = lanes.when(due, lambda: self._review(problem, search), search)
-        return search._replace(descent=search.descent._replace(memory=memory))
+        preconditioner = search.preconditioner._replace(notches=state.preconditioner.notches)
+        if self.neighbours is not None:
+            count = jnp.where(lanes.any_lane(due), jnp.int32(self.neighbours.shape[1]), 0)
+            preconditioner = preconditioner.notched(search.descent.here, self.neighbours, count)
+        descent = search.descent._replace(memory=memory)
+        return search._replace(descent=descent, preconditioner=preconditioner)
 
     def stalled(self, state: Search) -> Array:
         """Whether the last review found the answer, or gave up."""
@@ -114,9 +131,10 @@ class Factored(Method):
         record, dual = _size_up(problem, search)
         guessed = certificate.lower_bound(problem.observations, problem.lam, dual, dual.guess)
         hoped = record._replace(bound=jnp.maximum(guessed, record.bound))
-        (compliance, axes), shares = sphere.preconditioner(self.counts, X, t, dual)
+        light = None if self.neighbours is None else self.neighbours[:, :1] < len(X)
+        (compliance, axes, _), shares = sphere.preconditioner(self.counts, X, t, dual, light)
 
-        search = self._prove(problem, search._replace(record=record), dual, hoped, _is_full(shares))
+        search = self._prove(problem, search._replace(record=record), dual, hoped, shares)
         search = _recentre(problem.lam, search, dual, hoped)
         # A start that is not optimal may be a saddle, with zero columns or no slack anywhere.
         nudge = NUDGE * jnp.sqrt(jnp.minimum(problem.error(hoped, self.tol), 1))
@@ -134,7 +152,7 @@ class Factored(Method):
         search: Search,
         dual: DualGuess,
         hoped: Record,
-        full: Array,
+        shares: Array,
     ) -> Search:
         """Run the certificate if it is worth its cost, and act on what it finds."""
         observations, tol = problem.observations, self.tol
@@ -145,7 +163,9 @@ class Factored(Method):
         tired = steps - halved_at > (self.patience or LAST_PATIENCE)
         promising = (problem.error(hoped, tol) <= tol / 2) & (steps >= watch.next_proof)
         promising &= dual.unrest < GUESSABLE
-        probe = full & (dual.unrest < watch.next_probe)
+        full, crowded = _is_full(shares), shares[0] > CROWDED * jnp.mean(shares)
+        crowded &= (dual.unrest < CROWDED_UNREST) & self.can_widen
+        probe = full & ~crowded & (dual.unrest < watch.next_probe)
         due = promising | probe | tired
 
         def prove() -> tuple[Array, Array, Array, Array]:
@@ -167,13 +187,18 @@ class Factored(Method):
         point = here.point.at[side, 1:].add(jnp.where(escape, way_out, 0))
         # The last method gets the most out of a rank that is too small before it says so.
         outgrown = hidden & full & (self.patience is not None or lift > HIDDEN**2 * dual.unrest)
+        # Loose nodes can make the factors look full. Once a proof has shown that they are not,
+        # only an escape can change that.
+        next_probe = jnp.where(full | escape, dual.unrest / 10, 0)
         watch = Watch(
             next_proof=jnp.where(promising, steps + steps // 8, watch.next_proof),
-            next_probe=jnp.where(probe, dual.unrest / 10, watch.next_probe),
+            next_probe=jnp.where(
+                probe | (escape & (watch.next_probe == 0)), next_probe, watch.next_probe
+            ),
             least_gap=jnp.where(halved, hoped.gap, watch.least_gap),
             halved_at=halved_at,
             shown_bound=jnp.maximum(watch.shown_bound, bound),
-            stuck=tired | outgrown | (problem.error(record, tol) <= tol),
+            stuck=tired | crowded | outgrown | (problem.error(record, tol) <= tol),
         )
         return _moved(search, point, escape)._replace(record=record, watch=watch)
 

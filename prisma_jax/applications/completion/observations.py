@@ -41,6 +41,13 @@ class Observations(Pytree):
         """The row node above the column node, for each place of a flattened observed array."""
         raise NotImplementedError
 
+    def neighbours(self, most: int) -> Array | None:
+        """For each node with at most ``most`` observations, their far ends; None if not kept.
+
+        Every other place holds the number of nodes.
+        """
+        return None
+
     def spread(self, A: Array) -> Array:
         """The symmetric matrix [[0, A], [Aᵀ, 0]] over all nodes. Repeats add up."""
         raise NotImplementedError

@@ -32,6 +32,8 @@ CG_TOL, CG_STEPS = 1e-2, 100
 MEMORY = 8
 # Uncoupled nodes take a few steps, and coupled ones a few dozen.
 BUDGET = 150
+# In factors with more entries than this, coupled nodes would take many times as long as the search.
+MOST_COUPLED = 10_000
 
 
 class Links(NamedTuple):
@@ -68,15 +70,17 @@ class Links(NamedTuple):
 
 def _links(observations: Observations, X: Array, loose: Array, room: int) -> Links:
     """The nodes for whose links there is no ``room`` stay where the search left them."""
-    if room < observations.observed.size:
+    ends, observed = observations.ends(), observations.observed.ravel()
+    shared = jnp.where((observed & jnp.all(loose[ends], axis=0))[None], ends, len(X))
+    coupled = jnp.zeros_like(loose).at[shared].set(True, mode="drop")
+    if X.size > MOST_COUPLED:
+        loose &= ~coupled
+    if room < observed.size:
         loose &= jnp.cumsum(jnp.where(loose, observations.counts(), 0)) <= room
-    ends = observations.ends()
-    touched = observations.observed.ravel() & jnp.any(loose[ends], axis=0)
+    touched = observed & jnp.any(loose[ends], axis=0)
     (places,) = jnp.nonzero(touched, size=room, fill_value=touched.size)
     ends = ends.at[:, places].get(mode="fill", fill_value=len(X))
-    shared = jnp.where(jnp.all(loose[ends], axis=0)[None], ends, len(X))
-    coupled = jnp.zeros_like(loose).at[shared].set(True, mode="drop")
-    links = Links(ends, X[:, 0], loose[:, None], coupled[:, None])
+    links = Links(ends, X[:, 0], loose[:, None], (coupled & loose)[:, None])
     return links._replace(fitted=links.entries(X))
 
 

@@ -8,7 +8,7 @@ max norm at most t, and the best t has a closed form.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from prisma_jax.applications.completion.certificate import DualGuess
@@ -19,6 +19,8 @@ from prisma_jax.methods.lbfgs import Evaluation
 
 # The least curvature assumed at a node, as a fraction of an average multiplier's.
 DAMPING = 0.01
+# And as a fraction of that along a neighbour, so that taking out the latter leaves some digits.
+LEAST_CURVATURE = 1e-4
 
 
 class Parts(NamedTuple):
@@ -32,19 +34,50 @@ class Parts(NamedTuple):
 
 
 class Preconditioner(NamedTuple):
-    """An approximate inverse Hessian that is diagonal in the principal axes of the factors."""
+    """An approximate inverse Hessian that is diagonal in the principal axes of the factors.
+
+    A *light* node has so few neighbours that it is stiff along them and soft in every other
+    direction, whatever the axes. Its block is exact: a multiple of I, less qqᵀ for each notch q.
+    """
 
     compliance: Array
     axes: Array
+    notches: Array | None = None  # nodes × neighbours × coordinates
 
     def apply(self, gradient: Array) -> Array:
         """The Newton step that this approximation gives, with its sign reversed."""
-        return ((gradient @ self.axes) * self.compliance) @ self.axes.T
+        step = ((gradient @ self.axes) * self.compliance) @ self.axes.T
+        if self.notches is None:
+            return step
+        return step - jnp.einsum("ndk,nd->nk", self.notches, _along(self.notches, gradient))
 
     def square(self, gradient: Array) -> Array:
         """⟨gradient, apply(gradient)⟩, in one product."""
         turned = gradient @ self.axes
-        return jnp.vdot(turned, turned * self.compliance)
+        square = jnp.vdot(turned, turned * self.compliance)
+        if self.notches is None:
+            return square
+        return square - jnp.sum(_along(self.notches, gradient) ** 2)
+
+    def notched(self, here: Evaluation, neighbours: Array, count: Array) -> "Preconditioner":
+        """With the first ``count`` notches cut afresh, by Sherman and Morrison's formula."""
+        assert self.notches is not None
+        X, _, t, _, rate = here.extra
+        slots = jnp.arange(neighbours.shape[1], dtype=jnp.int32)
+
+        def cut(slot: Array, notches: Array) -> Array:
+            far = X.at[neighbours[:, slot]].get(mode="fill", fill_value=0)
+            v = pull_back(here.point, far)
+            earlier = jnp.where(slots[None] < slot, _along(notches, v), 0)
+            image = self.compliance * v - jnp.einsum("ndk,nd->nk", notches, earlier)
+            weight = tree.ratio(t, rate + t * jnp.sum(image * v, axis=1, keepdims=True))
+            return notches.at[:, slot].set(image * jnp.sqrt(jnp.maximum(weight, 0)))
+
+        return self._replace(notches=lax.fori_loop(jnp.int32(0), count, cut, self.notches))
+
+
+def _along(notches: Array, gradient: Array) -> Array:
+    return jnp.einsum("ndk,nk->nd", notches, gradient)
 
 
 def point_of(X: Array) -> Array:
@@ -102,7 +135,7 @@ class Merit(NamedTuple):
 
 
 def preconditioner(
-    counts: Array, X: Array, size: Array, dual: DualGuess
+    counts: Array, X: Array, size: Array, dual: DualGuess, light: Array | None = None
 ) -> tuple[Preconditioner, Array]:
     """Invert d·I + t·Σvvᵀ at each node, taking its neighbours v for a sample of all the factors.
 
@@ -116,4 +149,7 @@ def preconditioner(
     radial = point_of(X)[:, :1] ** 2 * jnp.sum(shares**2)
     loss = jnp.concatenate([radial, jnp.broadcast_to(shares, X.shape)], axis=1)
     curvature = dual.multipliers[:, None] + damping + size * counts * loss
+    if light is not None:
+        soft = dual.multipliers[:, None] + damping + LEAST_CURVATURE * size
+        curvature = jnp.where(light, soft, curvature)
     return Preconditioner(1 / curvature, block_diag(jnp.ones((1, 1), X.dtype), axes)), shares

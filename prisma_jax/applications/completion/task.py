@@ -26,8 +26,11 @@ from prisma_jax.solver.loop import Run, Stage
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import Status
 
-# Enough for ratings at the λ that generalise; and the rank tried next, at four times the cost.
-FIRST_RANK, SECOND_RANK = 32, 128
+# Enough for most ratings at the λ that generalise; then the next ranks, each twice as dear.
+FIRST_RANK, MIDDLE_RANK, LAST_RANK = 32, 64, 128
+# Beyond the first rank, a node with at most this many observations gets an exact block of the
+# preconditioner. In sparse ratings most nodes do, and it halves the steps for a quarter more work.
+LIGHT = 8
 # Up to this many nodes, convex steps are so cheap that a second rank is not worth compiling.
 FEW_NODES = 256
 # The steps a search gets for halving its gap before the next method takes over: one per node,
@@ -46,6 +49,12 @@ class Plan(NamedTuple):
     columns: int
 
 
+def with_middle_rank(order: Plan) -> Plan:
+    """One more stage, which is worth having where it is compiled only if it is reached."""
+    fits = len(order.ranks) == 2 and order.ranks[1] == LAST_RANK
+    return order._replace(ranks=(FIRST_RANK, MIDDLE_RANK, LAST_RANK)) if fits else order
+
+
 def plan(shape: tuple[int, int], rank: int | None, chosen: bool, convex_nodes: int) -> Plan:
     """The plan for a ``rank``, a ``chosen`` method, or the default."""
     nodes, enough = sum(shape), min(shape) + 1  # no optimum needs more than min(m, n) columns
@@ -53,7 +62,7 @@ def plan(shape: tuple[int, int], rank: int | None, chosen: bool, convex_nodes: i
         return Plan((), True, enough)
     if rank is not None:
         return Plan((rank,), False, rank)
-    first, second = min(FIRST_RANK, enough), min(SECOND_RANK, enough)
+    first, second = min(FIRST_RANK, enough), min(LAST_RANK, enough)
     convex = nodes <= convex_nodes
     ranks = (first,) if second == first or (convex and nodes <= FEW_NODES) else (first, second)
     return Plan(ranks, convex, enough if convex else second)
@@ -129,7 +138,14 @@ class CompletionTask(Task):
         observations, (low, high) = self.problem.observations, PATIENCE
         last = rank == self.plan.ranks[-1] and not self.plan.convex
         patience = None if last else min(max(sum(observations.shape), low), high)
-        method = factored.Factored(tol, observations.counts(), patience, self.thorough)
+        method = factored.Factored(
+            tol=tol,
+            counts=observations.counts(),
+            neighbours=observations.neighbours(LIGHT) if rank > FIRST_RANK else None,
+            patience=patience,
+            can_widen=rank < self.plan.ranks[-1],
+            thorough=self.thorough,
+        )
         return factored.stage(self.problem, method, rank, given, steps)
 
     def _split(self, given: Record, steps: Array, tol: Array) -> Stage:

@@ -93,6 +93,15 @@ class Triplets(Observations):
     def ends(self) -> Array:
         return jnp.stack([self.rows, self.shape[0] + self.cols])
 
+    def neighbours(self, most: int) -> Array:
+        nodes = sum(self.shape)
+        table = jnp.full((nodes, most), nodes, jnp.int32)
+        for chunks in (self.by_row, self.by_col):  # such a node has one line
+            used = self.observed.at[chunks.source[:, :most]].get(mode="fill", fill_value=False)
+            far = jnp.where(used, chunks.other[:, :most], nodes)
+            table = table.at[jnp.where(used[:, 0], chunks.owner, nodes)].set(far, mode="drop")
+        return jnp.where(self.counts()[:, None] <= most, table, nodes)
+
     def spread(self, A: Array) -> Array:
         m, n = self.shape
         upper = jnp.zeros((m + n, m + n), A.dtype).at[self.rows, m + self.cols].add(A)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.applications.completion import triplets
+from prisma_jax.applications.completion import sphere, triplets
 
 SHAPE = (9, 7)
 RNG = np.random.default_rng(0)
@@ -86,6 +86,30 @@ def test_no_array_is_as_large_as_the_matrix():
     shape = (4000, 9000)
     traced = jax.make_jaxpr(lambda *data: pj.max_norm_factorization(*data, shape, 1.0))
     assert largest(traced(ROWS, COLS, VALUES).jaxpr) == min(shape) ** 2
+
+
+def test_a_light_nodes_block_inverts_its_curvature():
+    m, n, k, t = 3, 4, 5, 2.0
+    rows, cols = np.int32(
+        [[0, 0, 0, 0, 1, 1], [0, 1, 2, 3, 3, 1]]
+    )  # row 0 is heavy; row 2 is empty
+    point, gradient = np.random.default_rng(1).normal(size=(2, m + n, k))
+
+    @jax.jit
+    def precondition(point):
+        packed, _ = triplets.pack(*map(jnp.asarray, (rows, cols, np.ones(6))), (m, n))
+        parts = sphere.Parts(sphere.factors_of(point), None, t, None, 1.0)
+        plain = sphere.Preconditioner(jnp.ones_like(point), jnp.eye(k), jnp.ones((m + n, 2, k)))
+        here = sphere.Evaluation(point, None, None, parts)
+        return plain.notched(here, packed.neighbours(2), jnp.int32(2)).apply(gradient)
+
+    X, step = np.asarray(sphere.factors_of(point)), precondition(point)
+    for node, far in {0: [], 1: [4, 6], 2: [], 3: [0], 6: [0, 1]}.items():
+        moves = np.stack([sphere.factors_of(point[[node]] + e)[0] for e in 1e-7 * np.eye(k)])
+        J = X[far] @ (moves - X[node]).T / 1e-7
+        np.testing.assert_allclose(
+            (np.eye(k) + t * J.T @ J) @ step[node], gradient[node], atol=1e-5
+        )
 
 
 def test_products_match_dense_ones():
