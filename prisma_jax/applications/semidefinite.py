@@ -44,7 +44,7 @@ class SemidefiniteTask(Task):
         raise NotImplementedError
 
     def is_near(self, x: Array) -> Array:
-        """Whether ``x`` fits the data better than zero does."""
+        """Whether ``x`` fits the data well enough to start from."""
         raise NotImplementedError
 
     def read_state(self, state: State | None, result: Solution | None) -> State | None:

@@ -101,10 +101,7 @@ def test_a_result_or_its_state_is_a_warm_start(name):
         solve(name, warm_start=cold.x)
 
 
-@everyone(
-    solve="a foreign start can take 327 steps, where cold takes 20",
-    clustering="a start from other affinities can take 190 steps, where cold takes 80",
-)
+@everyone(solve="a foreign start can take 327 steps, where cold takes 20")
 def test_a_harmful_warm_start_costs_little(name):
     cold, other = solve(name), SUBJECTS[name].data(1)
     broken = jax.tree.map(lambda a: a * np.nan if a.dtype == float else a, cold)
@@ -161,6 +158,6 @@ def test_both_modes_match_differences_and_an_unfinished_solve_has_none(name):
     expected = (figures(1e-4) - figures(-1e-4)) / 2e-4
     for found in slopes(10_000):
         np.testing.assert_allclose(found, expected, rtol=1e-2)
-    if name in ("completion", "clustering", "regression") and not np.isnan(slopes(0)).all():
+    if name == "regression" and not np.isnan(slopes(0)).all():
         pytest.xfail("before the first step, forward mode gives x a derivative of zero")
     assert np.isnan(slopes(0)).all()

@@ -10,7 +10,6 @@ from prisma_jax.applications.clustering.linkage import round_to_labels
 from prisma_jax.applications.clustering.problem import ClusteringProblem
 from prisma_jax.applications.clustering.split import split
 from prisma_jax.applications.semidefinite import SemidefiniteTask
-from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
@@ -18,6 +17,9 @@ from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.loop import Check, Run
 from prisma_jax.solver.solution import Solution
+
+# A constant K is feasible, so a warm start must fit as well as one does, within this much an entry.
+_LEEWAY = 0.01
 
 
 class ClusteringTask(SemidefiniteTask):
@@ -43,13 +45,15 @@ class ClusteringTask(SemidefiniteTask):
 
     def is_near(self, x: Array) -> Array:
         A = self.problem.near
-        return tree.norm(A - x[1]) < tree.norm(A)
+        misfit, baseline = (jnp.mean(abs(A - K)) for K in (x[1], jnp.clip(jnp.mean(A), -1, 1)))
+        return misfit <= baseline + _LEEWAY
 
     def result(self, run: Run) -> Solution:
         problem, saddle, (state, K) = self.problem, self.saddle(run), run.state
         return self.result_type.from_run(
             run,
-            x=with_tangent(K, saddle.x[1]),
+            # Where K stands still, an unfinished solve passes it the value's NaN.
+            x=with_tangent(K, saddle.x[1] + jnp.where(run.trusted, 0, saddle.value)),
             value=with_tangent(saddle.value, saddle.value + problem.excess),
             state=state,
             labels=round_to_labels(K, lax.stop_gradient(problem.A)),

@@ -61,6 +61,8 @@ def differentiate(
         F, v = _at_width(moving, narrow, trusted | ~used)
         F = jnp.pad(F, ((0, 0), (0, factors.shape[1] - columns)))
         factors, value = tree.where(used, (F, v), (factors, value))
+    # At W = 0 the factors stand still, so an unfinished solve passes them the value's NaN.
+    factors += jnp.where(trusted, 0, value)
     return with_tangent((jnp.sqrt(record.size) * record.factors, record.value), (factors, value))
 
 
