@@ -149,9 +149,11 @@ def _gradient_against_solve() -> tuple[float, float]:
 def _filmtrust(share: float) -> Iterator[Table]:
     """One call, less what JAX spent compiling, since a second call would double a long run."""
     ratings, compiling = Ratings.filmtrust(share), []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, duration, **_: compiling.append(duration * ("backend_compile" in event))
-    )
+
+    def listen(event: str, duration_secs: float, **kwargs: str | int) -> None:
+        compiling.append(duration_secs * ("backend_compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
     with warnings.catch_warnings(action="ignore", category=pj.ConvergenceWarning):
         start = time.perf_counter()
         sol = jax.block_until_ready(pj.max_norm_factorization(*ratings))

@@ -218,7 +218,7 @@ def stage(
         cut_short = at.last & ~search.watch.stuck & ~search.fresh
         record = lanes.when(cut_short, lambda: _proved(problem, search, tol), search.record)
         # Until the first review, the answer is the one that was given.
-        figures = tree.where(search.fresh, *(r._replace(factors=None) for r in (given, record)))
+        figures = tree.where(search.fresh, given._replace(factors=record.factors), record)
         shown = figures._replace(bound=jnp.maximum(figures.bound, search.watch.shown_bound))
         found = problem.check(figures, tol)
         return found._replace(estimate=record, gap=problem.check(shown, tol).gap)
