@@ -83,7 +83,6 @@ class NewtonState(NamedTuple):
     taken: Array  # steps in this round
     residual: Array  # relative, of the last step if that ended a round, and otherwise inf
     schedule: Schedule
-    tried_origin: Array
 
 
 class Newton(Method):
@@ -104,7 +103,7 @@ class Newton(Method):
         sizes = jnp.zeros(2, x.dtype)
         return NewtonState(
             x, u, x, rows, rows, x, x, rows, rows, x, sizes, far, sizes,
-            jnp.int32(0), far, schedule, jnp.asarray(False),
+            jnp.int32(0), far, schedule,
         )  # fmt: skip
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
@@ -138,7 +137,7 @@ class Newton(Method):
         moved = s.beta @ (y - s.u) ** 2 + s.rho @ (s.x - s.centre) ** 2
         solved = ~(decrement > _ROUND_ACCURACY**2 * moved + blur) | (s.taken + 1 >= _LONGEST_ROUND)
         s = s._replace(x=x, taken=s.taken + 1, residual=jnp.full_like(a, jnp.inf))
-        return tree.where(solved, _try_origin(_end_round(s, y_new)), s)
+        return tree.where(solved, _end_round(s, y_new), s)
 
     def stalled(self, state: NewtonState) -> Array:
         """Without progress; or x or u has grown past all precision, as with no solution."""
@@ -158,14 +157,9 @@ class Newton(Method):
         if problem.h is not None:
             through = stacked.prox_of_h(x + (state.beta * state.u)[stacked.smoothed :], state.beta)
             x = jnp.where(state.first[0] > 0, through, x)
-        return stacked.variable(x), stacked.split(state.u)
-
-
-def _try_origin(s: NewtonState) -> NewtonState:
-    """Once, go to the origin if x is vanishing: a solution there has no rounding to reach."""
-    vanishing = (s.natural[0] < rounding.slack(s.x) * s.first[0]) & ~s.tried_origin
-    x = jnp.where(vanishing, 0, s.x)
-    return s._replace(x=x, centre=x, tried_origin=s.tried_origin | vanishing)
+        # A solution at the origin has no rounding of its own, so only the origin itself can pass.
+        lost = jnp.max(abs(x / state.units)) < rounding.cancellation(x) * state.natural[0]
+        return stacked.variable(jnp.where(lost, 0, x)), stacked.split(state.u)
 
 
 def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map) -> NewtonState:
@@ -178,6 +172,7 @@ def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map
     bend = typical(curvature * units**2)
     of_g = jnp.where(jnp.arange(stacked.rows) < stacked.smoothed, s.u, 0)
     force = push = typical_force(abs(gradient) + magnitude(stacked.pull, of_g), s.x, units)
+    length = jnp.maximum(length, rounding.slack(s.x) * s.first[0])
     length = tree.positive_or(length, tree.positive_or(force / bend, 1))
     force = tree.positive_or(jnp.maximum(force, bend * length), 1)
     natural = jnp.stack([length, force])

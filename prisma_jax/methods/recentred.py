@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
@@ -15,6 +16,9 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.start import as_variable, first_state
 from prisma_jax.methods.state import State
 from prisma_jax.terms.composed import Composed
+
+# An x below this share of one gradient step is as good as zero.
+_NEGLIGIBLE = 1e-3
 
 
 class Recentred(Method):
@@ -51,7 +55,7 @@ class Recentred(Method):
             x0 = problem.h.prox(x0, 1.0)  # f need not be finite outside the set
         state, sample = first_state(problem, x0)
         if earlier is not None and tree.same_shapes(earlier.u, state.u):
-            state = _inherit(state, earlier)
+            state = _inherit(state, earlier, sample.gradient)
         if problem.g:
             return primal_dual.start(problem, state, sample, self.memory)
         return momentum.start(state, sample)
@@ -75,10 +79,18 @@ class Recentred(Method):
         return problem._replace(g=problem.g[:index] + problem.g[index + 1 :], h=problem.g[index])
 
 
-def _inherit(state: State, earlier: State) -> State:
+def _has_collapsed(earlier: State, fresh: State, gradient: Tree) -> Array:
+    """Whether an earlier β shrank with an x that went to zero, and so suits no other problem."""
+    beta, size = (tree.cast(part, fresh.beta) for part in (earlier.beta, tree.norm(earlier.x)))
+    return (beta < fresh.beta / 10) & (size < _NEGLIGIBLE * fresh.beta * tree.norm(gradient))
+
+
+def _inherit(state: State, earlier: State, gradient: Tree) -> State:
     """Take over the dual point and β, unless the earlier solve broke down."""
     u = jax.tree.map(lambda old, new: old.astype(new.dtype), earlier.u, state.u)
     beta = tree.cast(earlier.beta, state.beta)
-    usable = jnp.isfinite(tree.norm(u) + beta) & (beta > 0)
+    usable = (
+        jnp.isfinite(tree.norm(u) + beta) & (beta > 0) & ~_has_collapsed(earlier, state, gradient)
+    )
     u, beta = tree.where(usable, (u, beta), (state.u, state.beta))
     return state._replace(u=u, beta=beta)

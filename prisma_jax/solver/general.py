@@ -86,7 +86,11 @@ class General(Task):
                 f"the field memory, not this {type(state).__name__}"
             )
         if stored is not None:
-            state = _resumed(stored, state, ~harmful)
+            # Recentred takes over β only if that suits this problem.
+            suits = not isinstance(self.method, Recentred) or state.beta == tree.cast(
+                stored.beta, x
+            )
+            state = _resumed(stored, state, ~harmful & suits)
         return self._unjudged(state)
 
     def final_check(self, state: State, steps: int) -> Stage:

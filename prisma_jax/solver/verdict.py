@@ -237,7 +237,12 @@ def _natural_steps(
     """Steps at which βu is as large as Mx, row by row, so that rounding blurs neither."""
     units, rows, curvature = scaling
     length = jnp.maximum(sizes.length, _tiny(u))
-    reach = sizes.reach + _FLOOR * length * rows
+    # Where all of x is zero, what gives a row its size is the objective.
+    reach = (
+        sizes.reach
+        + _FLOOR * length * rows
+        + rounding.visible(u) * tree.positive_or(span, 0) / max(u.size, 1)
+    )
     reach = jnp.clip(span, rounding.eps(u) ** 0.5 * reach, reach)  # a shift of x is no size
     force = abs(u) + _FLOOR * tree.positive_or(sizes.push, 1) / rows
     stiffness = force / reach

@@ -62,6 +62,8 @@ def test_complex_pytree_variables():
     [
         ({"f": loss(A @ np.ones(8))}, X0, 1.0),
         ({"f": lambda x: jnp.sum(x**2)}, [1, 2], 0.0),
+        ({"f": loss(), "g": L1(1e3), "h": Box(-1, 1)}, X0 + 1, 0.0),
+        ({"f": lambda x: 5 + x[0] / 2, "g": Composed(L1(), A)}, X0 + 1, 0.0),
         ({"h": L1(1.0, 5e6)}, [0, 0], 5e6),
         ({"g": L1(1.0, 3.0), "h": Box(0, 1)}, [0, 0], 1.0),
         ({"f": lambda x: jnp.sum(x), "h": Box(-4e3, 1)}, [0, 0], -4e3),
