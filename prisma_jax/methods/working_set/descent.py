@@ -18,6 +18,9 @@ from prisma_jax.methods.working_set.sums import sums
 # is raised to this much above any that a step meets, and that step is taken again.
 _RELAX, _RAISE = 0.98, 1.3
 
+# However loose the target, the residual must fall to this share, or nothing might move.
+_LEAST_GAIN = 0.5
+
 # The method's next step goes on from there, with new columns.
 _MOST_STEPS = 1000
 
@@ -29,6 +32,7 @@ class _Point(NamedTuple):
     slope_ahead: Array
     theta: Array
     curvature: Array
+    first: Array  # the squared residual of the first step that was taken
     done: Array
     steps: Array
 
@@ -42,26 +46,27 @@ def minimise(model: Model, share: Array, noise: Array) -> Answer:
         x = penalty.prox(point.ahead - steps * point.slope_ahead, steps)
         move, slope = x - point.ahead, model.gradient + G.times(x - model.x)
         blur = noise + rounding.eps(x) * point.curvature * scale * abs(x)
-        length, bend, allowed, onward = sums(
+        length, bend, onward, size, floor = sums(
             scale * move**2,
             move * (slope - point.slope_ahead),
-            jnp.where(x == 0, 0, share * abs(slope) + blur) ** 2 / scale,
             scale * move * (x - point.x),
+            jnp.where(x == 0, 0, slope**2 / scale),
+            jnp.where(x == 0, 0, blur**2 / scale),
         )
-        met, done = tree.ratio(bend, length), point.curvature**2 * length <= allowed
+        met, residual = tree.ratio(bend, length), point.curvature**2 * length
+        first = jnp.where(point.first > 0, point.first, residual)
+        done = residual <= jnp.minimum(share**2 * size, _LEAST_GAIN**2 * first) + floor
 
         theta = jnp.where(onward < 0, 1, point.theta)
         next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
-        push = (theta - 1) / next_theta
+        push, count = (theta - 1) / next_theta, point.steps + 1
         ahead = x + push * (x - point.x), slope + push * (slope - point.slope)
-        taken = _Point(
-            x, slope, *ahead, next_theta, _RELAX * point.curvature, done, point.steps + 1
-        )
-        refused = point._replace(curvature=_RAISE * met, done=done, steps=point.steps + 1)
+        taken = _Point(x, slope, *ahead, next_theta, _RELAX * point.curvature, first, done, count)
+        refused = point._replace(curvature=_RAISE * met, steps=count)
         return tree.where(met > point.curvature, refused, taken)
 
     one, here = jnp.ones((), scale.dtype), (model.x, model.gradient)
-    start = _Point(*here, *here, one, one, jnp.asarray(False), jnp.int32(0))
+    start = _Point(*here, *here, one, one, 0 * one, jnp.asarray(False), jnp.int32(0))
     end = lax.while_loop(lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start)
     return Answer(end.x, end.x - model.x + _balance(model, end.x, end.slope, noise), end.done)
 
