@@ -51,7 +51,9 @@ def automatic(fun: Callable[..., Tree], *args: Tree, like: Tree = None) -> Tree:
         else:
             specs.append(_spec(branch, layouts))
     with jax.sharding.use_abstract_mesh(mesh):
-        return _moved(results, mesh, tuple(specs))
+        # Under vmap a result may have no mesh in its type, which the rule for jit cannot batch.
+        move = _moved.__wrapped__ if inputs.is_traced(results) else _moved  # type: ignore[attr-defined]
+        return move(results, mesh, tuple(specs))
 
 
 def _sharded_alike(results: Tree, like: Tree) -> Tree:

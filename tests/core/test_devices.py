@@ -115,6 +115,15 @@ def test_a_sweep_needs_no_mesh_in_force_and_gathers_nothing(mesh):
     assert largest_exchange(compiled) <= len(LAMS)
 
 
+@slow
+def test_a_denoising_sweep_lowers_with_no_mesh_in_force():
+    def smoothed(t):
+        return pj.solve(B, f=SquaredL2(1.0, B), g=Composed(L1(t), jnp.diff)).x
+
+    lowered = jax.jit(jax.vmap(smoothed)).lower(split(LAMS, EXPLICIT))
+    assert lowered.out_info.sharding.spec[0] == "i"
+
+
 def test_the_answer_stays_on_its_device():
     x0 = jax.device_put(X0, jax.devices()[1])
     assert lasso(x0=x0).x.devices() == x0.devices()
