@@ -38,7 +38,7 @@ def _call(name: str) -> tuple[Callable[[Any], Any], np.ndarray]:
     def regression(b: Any, **terms: Any) -> Any:
         return pj.solve(np.zeros(100), f=lambda x: jnp.mean((A @ x - b) ** 2), **terms)
 
-    return {
+    calls: dict[str, tuple[Callable[[Any], Any], np.ndarray]] = {
         "lasso": (lambda b: regression(b, g=pj.terms.L1(0.3)), b),
         "three_terms": (lambda b: regression(b, g=pj.terms.L1(0.3), h=pj.terms.Box(-1, 2)), b),
         "covariance": (lambda S: pj.sparse_inverse_covariance(S, 0.2), np.cov(A[:, :30].T)),
@@ -47,7 +47,8 @@ def _call(name: str) -> tuple[Callable[[Any], Any], np.ndarray]:
         "completion": (lambda M: pj.max_norm_completion(M, 20.0), holes),
         "max_norm": (pj.max_norm, noise[:8, :6]),
         "clustering": (pj.max_norm_clustering, 1.0 * (groups[:, None] == groups)),
-    }[name]
+    }
+    return calls[name]
 
 
 def _measure(name: str, mode: str, bits: int) -> None:

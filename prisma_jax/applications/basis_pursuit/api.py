@@ -85,7 +85,7 @@ def basis_pursuit(
     if not shapes.several:
         return drive(task, warm_start, settings, valid, throw)
 
-    def solve(side: Array) -> Solution:
+    def solve(side: Any) -> Solution:
         return drive(task._replace(side=side), warm_start, settings, valid, False)
 
     return deliver(_joined(jax.vmap(solve)(np.arange(shapes.b[-1], dtype=np.int32))), throw)

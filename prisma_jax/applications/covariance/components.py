@@ -80,7 +80,8 @@ def _labels(linked: np.ndarray) -> np.ndarray:
 def _pack(labels: np.ndarray, sizes: list[int]) -> list[Block]:
     """From the largest down, put each component in the first block that has room for it."""
     counts = np.bincount(labels)
-    place, chosen, room = np.zeros_like(counts), [], []
+    place, chosen = np.zeros_like(counts), []
+    room: list[int] = []
     for label in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
         count = int(counts[label])
         index = next((i for i, free in enumerate(room) if free >= count), len(room))
@@ -112,7 +113,7 @@ def solve_blocks(
             whole[places] = np.asarray(found)[rows, columns]
         parts.append(sol._replace(x=None, covariance=None, state=sol.state.beta))
     joined = total(jax.tree.map(lambda *figures: np.array(figures), *parts))
-    state = CovarianceState(u, parts[0].state)
+    state = CovarianceState(jax.device_put(u), parts[0].state)
     return jax.device_put(joined._replace(x=x, covariance=covariance, state=state))
 
 
