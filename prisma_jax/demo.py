@@ -1,4 +1,4 @@
-"""``python -m prisma_jax.demo``: the paper's four problems, on data that scikit-learn ships."""
+"""``python -m prisma_jax.demo``: a plain loss and the paper's four problems, on real data."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import prisma_jax as pj
@@ -14,12 +15,28 @@ import prisma_jax as pj
 _QUICK = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
 
+def logistic(X: Any, y: Any) -> pj.Solution:
+    """ℓ1-penalised logistic regression with a free intercept, written as any JAX loss is."""
+    return pj.solve(
+        {"w": jnp.zeros(X.shape[1]), "b": 0.0},
+        f=lambda p: jnp.mean(jnp.logaddexp(0, -y * (X @ p["w"] + p["b"]))),
+        h=pj.terms.PerLeaf({"w": pj.terms.L1(0.01), "b": None}),
+    )
+
+
 def problems() -> Iterator[tuple[str, Callable[..., pj.Solution], tuple[Any, ...]]]:
     """Each problem's description, its solver, and the arguments."""
     try:
         from sklearn import datasets
     except ImportError:
         raise SystemExit("The demo needs scikit-learn: install the 'examples' extra.") from None
+    tumours = datasets.load_breast_cancer()
+    yield (
+        "your own loss, on raw tumour features",
+        logistic,
+        (tumours.data, 2.0 * tumours.target - 1),
+    )
+
     rng = np.random.default_rng(0)
     digits = datasets.load_digits()
     pixels = digits.data / 16
@@ -33,7 +50,7 @@ def problems() -> Iterator[tuple[str, Callable[..., pj.Solution], tuple[Any, ...
     )
     yield "robust PCA, every image of a zero", pj.robust_pca, (pixels[digits.target == 0],)
 
-    S = np.corrcoef(datasets.load_breast_cancer().data.T)
+    S = np.corrcoef(tumours.data.T)
     yield "inverse covariance, 30 tumour features", pj.sparse_inverse_covariance, (S, 0.1)
     yield (
         "basis pursuit, one digit from 500 others",
@@ -58,7 +75,7 @@ def main() -> None:
             f"{sol.steps:7d}{1e3 * seconds[1]:7.0f} ms{seconds[0] - seconds[1]:7.1f} s",
             flush=True,
         )
-    print("Each gap is proved: no point has an objective below value - gap.")
+    print("Each finite gap is proved: no point has an objective below value - gap.")
     print("To start sooner, the demo turns off compiler optimisation; your solves will run faster.")
 
 

@@ -92,7 +92,7 @@ def test_every_link_leads_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_demo_certifies_all_four_problems(capsys):
+def test_the_demo_solves_all_five_problems(capsys):
     with default_settings():
         demo.main()
-    assert capsys.readouterr().out.count("CONVERGED") == 4
+    assert capsys.readouterr().out.count("CONVERGED") == 5

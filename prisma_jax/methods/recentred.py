@@ -1,4 +1,4 @@
-"""The default method."""
+"""The first-order method that the default begins with."""
 
 import dataclasses
 from typing import ClassVar

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -24,7 +23,7 @@ from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import residual_tol
-from prisma_jax.solver.resumable import read_x
+from prisma_jax.solver.resumable import read_x, resumed
 from prisma_jax.solver.sensitivity import differentiate
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
@@ -90,7 +89,7 @@ class General(Task):
             suits = not isinstance(self.method, Recentred) or state.beta == tree.cast(
                 stored.beta, x
             )
-            state = _resumed(stored, state, ~harmful & suits)
+            state = resumed(self.problem, stored, state, ~harmful & suits)
         return self._unjudged(state)
 
     def final_check(self, state: State, steps: int) -> Stage:
@@ -254,14 +253,3 @@ class _Still(Method):
 def _looks_solved(found: Check, at: Occasion) -> Array:
     """Whether the cheap residual makes a verdict worth its cost."""
     return found.residual <= jnp.maximum(at.tol, rounding.cancellation(at.tol))
-
-
-def _resumed(stored: State, fresh: State, wanted: Array) -> State:
-    """``stored``, if it is sound and has this problem's maps; else a fresh state near it."""
-    if not tree.same_shapes(stored, fresh):
-        raise ValueError("warm_start is a state of another method or problem")
-    stored = jax.tree.map(lambda old, new: old.astype(new.dtype), stored, fresh)
-    fits = wanted & jnp.isfinite(tree.norm((stored.x, stored.u, stored.beta, stored.smoothness)))
-    for old, new in zip(stored.norms, fresh.norms, strict=True):
-        fits &= abs(old - new) <= rounding.slack(new) * new
-    return tree.where(fits & (stored.beta > 0), stored._replace(setbacks=fresh.setbacks), fresh)

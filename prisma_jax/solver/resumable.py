@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods import momentum, primal_dual
 from prisma_jax.methods.curvature import GradientAt
@@ -58,3 +58,18 @@ def read_x(state: State | None, x0: Tree) -> Tree:
     if not tree.same_shapes(state.x, x0):
         raise ValueError("warm_start comes from a problem whose x has other shapes than x0")
     return jax.tree.map(lambda old, new: old.astype(new.dtype), state.x, x0)
+
+
+def resumed(problem: Problem, stored: State, fresh: State, wanted: Array) -> State:
+    """``stored``, if it is sound and has this problem's f and maps; else a fresh state near it."""
+    if not tree.same_shapes(stored, fresh):
+        raise ValueError("warm_start is a state of another method or problem")
+    stored = jax.tree.map(lambda old, new: old.astype(new.dtype), stored, fresh)
+    fits = wanted & jnp.isfinite(tree.norm((stored.x, stored.u, stored.beta, stored.smoothness)))
+    for old, new in zip(stored.norms, fresh.norms, strict=True):
+        fits &= abs(old - new) <= rounding.slack(new) * new
+    if isinstance(sample := getattr(stored.memory, "sample", None), GradientAt):
+        change = tree.sub(problem.value_and_gradient(sample.point)[1], sample.gradient)
+        size = tree.norm(sample.gradient) + stored.smoothness * tree.norm(sample.point)
+        fits &= tree.norm(change) <= rounding.slack(size) * size
+    return tree.where(fits & (stored.beta > 0), stored._replace(setbacks=fresh.setbacks), fresh)

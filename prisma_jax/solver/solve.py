@@ -1,4 +1,4 @@
-"""``solve``: the loop, a method and the derivative rule, put together for any problem."""
+"""``solve``: reading its arguments, and choosing the task that suits them."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -45,8 +45,10 @@ def solve(
         f: A smooth function of x. It may close over arrays, and derivatives reach them.
         g: A term, or several to be summed. Each may be ``Composed`` with a linear map.
         h: A term. The estimate always lies in its domain, so put hard constraints here.
-        method: ``Recentred()``, the default, or ``Prisma()``.
-        tol: The relative residual to reach: by default 1e-7 in float64 and 3e-5 in float32.
+        method: ``Recentred()``, ``Prisma()`` or a ``Method`` of your own, to run that alone. The
+            default goes on by Newton's method when first-order steps are slow.
+        tol: The relative accuracy: by default 1e-7 in float64 and 3e-5 in float32, at which the
+            objective is within 1e-4, or 1e-2, of the optimum. Where there is a gap, it bounds that.
         max_steps: The most steps to take.
         warm_start: An earlier result, whose x, dual point and β replace ``x0``; or its
             ``state``, to resume the same problem exactly where it stopped.

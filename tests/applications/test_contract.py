@@ -101,7 +101,7 @@ def test_a_result_or_its_state_is_a_warm_start(name):
         solve(name, warm_start=cold.x)
 
 
-@everyone(solve="a foreign start can take 327 steps, where cold takes 20")
+@everyone()
 def test_a_harmful_warm_start_costs_little(name):
     cold, other = solve(name), SUBJECTS[name].data(1)
     broken = jax.tree.map(lambda a: a * np.nan if a.dtype == float else a, cold)
@@ -127,7 +127,7 @@ def test_a_problem_with_a_solution_is_solved_or_stalls(name):
 
 
 @pytest.mark.slow
-@everyone(solve="the second problem ends STALLED at a residual of 1e-4, alone too")
+@everyone()
 def test_lanes_equal_solo_runs_beside_a_bad_one(name):
     first, second = SUBJECTS[name].data(), SUBJECTS[name].data(1)
     swept = jax.vmap(lambda data: solve(name, data))(np.stack([first, first + np.inf, second]))
