@@ -171,7 +171,7 @@ def _cone(rng: Generator) -> Data:
 
 def _cone_violation(d: Data, x: np.ndarray) -> np.ndarray:
     image = d["A"] @ x / d["rows"]
-    return np.linalg.norm(image[1:], keepdims=True) - image[0]
+    return np.linalg.norm(image[1:]) - image[:1]
 
 
 def _semidefinite(rng: Generator) -> Data:

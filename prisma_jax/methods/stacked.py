@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import rounding, tree
+from prisma_jax.core import rounding, tree, turns
 from prisma_jax.core.staging import has_jvp
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
@@ -64,7 +64,7 @@ class Stacked:
 
     def tied(self, steps: Array) -> Array:
         """``steps``, equal wherever a prox couples entries."""
-        tied = []
+        tied: list[Array] = []
         for term, part, like in zip(
             self.terms, self.steps_by_term(steps), self._blocks, strict=True
         ):
@@ -109,9 +109,12 @@ def _linearised(fun: Map, x: Array) -> tuple[Array, Map]:
         value = fun(x)
         lengths = abs(x) + tree.positive_or(jnp.mean(abs(x)), 1)
 
-        def product(change: Array) -> Array:
+        def difference(change: Array) -> Array:
             step = tree.ratio(tree.cast(rounding.eps(x) ** 0.5, x), jnp.max(abs(change) / lengths))
             return tree.ratio(fun(x + step * change) - value, step)
+
+        def product(change: Array) -> Array:  # one at a time, since a callback may have no vmap
+            return turns.call(difference, change, everywhere=True)
 
     # A convex function can lack a second derivative, as |x|^1.5 does at zero.
     return value, lambda change: jnp.where(jnp.isfinite(moved := product(change)), moved, 0)

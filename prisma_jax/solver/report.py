@@ -59,7 +59,7 @@ def is_worse(problem: Problem, x: Tree, other: Tree) -> Array:
                 value += jnp.where(jnp.isinf(part := term(image)), 0, part)
         return value + (zero if h is None or h.is_indicator else h(x)), miss
 
-    values, misses = jax.vmap(merit)(jax.tree.map(lambda *both: jnp.stack(both), x, other))
+    values, misses = jax.lax.map(merit, jax.tree.map(lambda *both: jnp.stack(both), x, other))
     return ~jnp.isfinite(tree.norm(x)) | ((values[0] > values[1]) & (misses[0] >= misses[1]))
 
 

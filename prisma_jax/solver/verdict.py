@@ -260,7 +260,7 @@ def _values(stacked: Stacked, image: Array, reach: Array) -> tuple[Array, Array]
         return jnp.array([0 if term.is_indicator else term(z) for term, z in pairs], w.dtype)
 
     nudge = rounding.cancellation(image) * reach * scattered(image)
-    exact, nudged = jax.vmap(values)(jnp.stack([image, image + nudge]))
+    exact, nudged = lax.map(values, jnp.stack([image, image + nudge]))
     change = abs(nudged - exact) + rounding.cancellation(image) * abs(exact)
     return exact, jnp.sum(jnp.where(jnp.isfinite(change), change, 0))
 

@@ -139,7 +139,10 @@ class L21(Entrywise):
     is_homogeneous: ClassVar[bool] = True
 
     def _sizes(self, x: Array) -> Array:
-        return tree.sqrt(jnp.sum(_square(x), self.axis, keepdims=True))
+        squares, length = _square(x), x.shape[self.axis]
+        if 0 < length <= 4:  # as in an image's gradient; XLA's reduction is ten times as slow
+            return tree.sqrt(sum(jnp.split(squares, length, self.axis)))  # type: ignore[arg-type]
+        return tree.sqrt(jnp.sum(squares, self.axis, keepdims=True))
 
     def _value(self, x: Array) -> Array:
         return self.weight * self._sizes(x)

@@ -76,9 +76,7 @@ def test_a_loss_with_no_forward_mode():
 
     def slope(w):
         shape = jax.ShapeDtypeStruct(w.shape, w.dtype)
-        return jax.pure_callback(
-            lambda w: 2 * A.T @ (A @ np.asarray(w) - y) / 30, shape, w, vmap_method="sequential"
-        )
+        return jax.pure_callback(lambda w: 2 * A.T @ (A @ np.asarray(w) - y) / 30, shape, w)
 
     f.defvjp(lambda w: (f(w), w), lambda w, c: (c * slope(w),))
     assert_allclose(pj.solve(np.zeros(3), f=f).x, np.linalg.lstsq(A, y)[0], rtol=1e-4)
