@@ -147,3 +147,26 @@ def optimal_value(
 def with_tangent(value: Tree, carrier: Tree) -> Tree:
     """``value``, with the derivatives of ``carrier``: a polished estimate and its fixed point."""
     return with_derivative(lambda value, carrier, push: push(lambda same: same), value, carrier)
+
+
+def undefined_unless(trusted: Array, value: Tree, params: Tree) -> Tree:
+    """``value``, whose derivative in every number of ``params`` is NaN unless it is ``trusted``.
+
+    The NaN of a linear solve would not get past the zero that an inactive constraint selects.
+    """
+
+    def rule(value: Tree, inputs: tuple[Tree, Tree, Array], push: Callable) -> Tree:
+        def total(inputs: tuple[Tree, Tree, Array]) -> Array:
+            leaves = filter(
+                lambda a: jnp.issubdtype(a.dtype, jnp.inexact), jax.tree.leaves(inputs[1])
+            )
+            return sum(
+                (tree.cast(jnp.sum(leaf).real, value) for leaf in leaves), tree.cast(0, value)
+            )
+
+        poison = tree.cast(jnp.where(inputs[2], 0, jnp.nan), value) * push(total)
+        return jax.tree.map(
+            lambda move: move + poison.astype(move.dtype), push(lambda inputs: inputs[0])
+        )
+
+    return with_derivative(rule, value, (value, params, trusted))

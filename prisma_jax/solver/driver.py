@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from prisma_jax.core import devices, inputs, lanes, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
+from prisma_jax.solver.derivative import undefined_unless
 from prisma_jax.solver.loop import Run, Stage, run_stage
 from prisma_jax.solver.options import Options
 from prisma_jax.solver.solution import Solution, deliver
@@ -54,6 +55,10 @@ class Task(Pytree):
     def goes_on(self, run: Run) -> Array:
         """Whether the next stage should take over a lane."""
         return run.status == int(Status.STALLED)
+
+    def trusts(self, run: Run) -> Array:
+        """Whether the answer is near enough to the solution to have its derivatives."""
+        return run.trusted
 
     def result(self, run: Run) -> Solution:
         """The answer in the user's units. Only here do the task's numbers carry derivatives."""
@@ -120,4 +125,7 @@ def _remaining_stages(task: Task, run: Run, pending: Array, settings: Options, f
 @jax.jit
 @tree.precise
 def _result(task: Task, run: Run) -> Solution:
-    return task.result(lax.stop_gradient(run))
+    run = lax.stop_gradient(run)
+    sol, trusted = task.result(run), task.trusts(run)
+    x, value = (undefined_unless(trusted, part, task) for part in (sol.x, sol.value))
+    return sol._replace(x=x, value=value)

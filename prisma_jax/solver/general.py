@@ -118,15 +118,16 @@ class General(Task):
         near = run.check.residual <= residual_tol(run.check.residual.dtype)
         return super().goes_on(run) | ((run.status == int(Status.MAX_STEPS)) & near)
 
+    def trusts(self, run: Run) -> Array:
+        stopped = run.status <= int(Status.STALLED)
+        return (run.status == int(Status.CONVERGED)) | (stopped & run.state.accurate)
+
     def result(self, run: Run) -> Solution:
-        fixed, (state, _, accurate, multipliers) = lax.stop_gradient(self.problem), run.state
+        fixed, (state, _, _, multipliers) = lax.stop_gradient(self.problem), run.state
         value, violation = report.objective(fixed, state)
         x, value = report.polish(fixed, state, value)
         run = report.with_value(run, value)
-        trusted = (run.status == int(Status.CONVERGED)) | (
-            accurate & (run.status <= int(Status.STALLED))
-        )
-        saddle = differentiate(self.problem, state, value, trusted, multipliers)
+        saddle = differentiate(self.problem, state, value, self.trusts(run), multipliers)
         return Solution.from_run(
             run, x=with_tangent(x, saddle.x), value=saddle.value, violation=violation, state=state
         )

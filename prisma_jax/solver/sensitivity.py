@@ -9,15 +9,12 @@ Hessian is symmetric, which lets MINRES solve for the derivative. Its variables 
 units that balance that Hessian.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
-from prisma_jax.core.identity import with_derivative
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.krylov import Operator
@@ -69,7 +66,6 @@ def differentiate(
     point = tree.to_vector(state.x) / balanced.units, y * balanced.roots
     point = stationary_point(_gradient, balanced, point, trusted, reduce=reduce)
     value = optimal_value(_lagrangian, balanced, point, value, trusted)
-    point, value = (_undefined_unless(trusted, part, problem) for part in (point, value))
     duals = stacked.split(point[1] / balanced.roots)
     return Saddle(
         x=stacked.variable(point[0] * balanced.units),
@@ -77,27 +73,6 @@ def differentiate(
         v=state.v if problem.h is None else duals[-1],
         value=value,
     )
-
-
-def _undefined_unless(trusted: Array, value: Tree, params: Tree) -> Tree:
-    """``value``, whose derivative in every number of ``params`` is NaN unless it is ``trusted``.
-
-    In reverse mode a NaN would not get past the zero that an inactive constraint selects.
-    """
-
-    def rule(value: Tree, inputs: tuple[Tree, Tree, Array], push: Callable) -> Tree:
-        def total(inputs: tuple[Tree, Tree, Array]) -> Array:
-            leaves = filter(
-                lambda a: jnp.issubdtype(a.dtype, jnp.inexact), jax.tree.leaves(inputs[1])
-            )
-            return sum(
-                (tree.cast(jnp.sum(leaf).real, value) for leaf in leaves), tree.cast(0, value)
-            )
-
-        poison = tree.cast(jnp.where(inputs[2], 0, jnp.nan), value) * push(total)
-        return jax.tree.map(lambda move: move + poison, push(lambda inputs: inputs[0]))
-
-    return with_derivative(rule, value, (value, params, trusted))
 
 
 def _from_state(stacked: Stacked, state: State) -> Multipliers:
