@@ -157,16 +157,11 @@ def undefined_unless(trusted: Array, value: Tree, params: Tree) -> Tree:
 
     def rule(value: Tree, inputs: tuple[Tree, Tree, Array], push: Callable) -> Tree:
         def total(inputs: tuple[Tree, Tree, Array]) -> Array:
-            leaves = filter(
-                lambda a: jnp.issubdtype(a.dtype, jnp.inexact), jax.tree.leaves(inputs[1])
-            )
-            return sum(
-                (tree.cast(jnp.sum(leaf).real, value) for leaf in leaves), tree.cast(0, value)
-            )
+            floats = [a for a in jax.tree.leaves(inputs[1]) if jnp.issubdtype(a.dtype, jnp.inexact)]
+            return sum((tree.cast(jnp.sum(a).real, value) for a in floats), tree.cast(0, value))
 
         poison = tree.cast(jnp.where(inputs[2], 0, jnp.nan), value) * push(total)
-        return jax.tree.map(
-            lambda move: move + poison.astype(move.dtype), push(lambda inputs: inputs[0])
-        )
+        moves = push(lambda inputs: inputs[0])
+        return jax.tree.map(lambda move: move + poison.astype(move.dtype), moves)
 
     return with_derivative(rule, value, (value, params, trusted))

@@ -39,7 +39,7 @@ _MESSAGES = {
         "or loosen tol; in float32, try float64."
     ),
     Status.STALLED: (
-        "The iterates stopped moving before the tolerance was met. Read sol.gap or sol.residual "
+        "The method could do no more before the tolerance was met. Read sol.gap or sol.residual "
         "for the accuracy reached; use float64, loosen tol, or tighten Prisma's change_tol."
     ),
     Status.NONFINITE: (

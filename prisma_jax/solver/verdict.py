@@ -19,17 +19,17 @@ from jax.typing import ArrayLike
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg.krylov import conjugate_gradients, scattered
+from prisma_jax.linalg.krylov import scattered
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.scaling import (
     Scaling,
     equilibrate,
     magnitude,
-    stiff_diagonal,
     typical,
     typical_force,
 )
 from prisma_jax.methods.stacked import Map, Stacked
+from prisma_jax.solver.decrement import Local, newton_steps
 from prisma_jax.solver.loop import Occasion
 from prisma_jax.solver.options import residual_tol
 
@@ -46,13 +46,6 @@ _FLOOR = 1e-2
 # By precision: along a direction with no curvature, a slope below this share of the forces that
 # cancel in it is put down to rounding.
 _FLAT = {32: 5e-7, 64: 1e-11}
-
-# Conjugate gradients exhaust a problem of up to this many unknowns. A larger one gets the second
-# number of steps, and one more for each five that its solve took.
-_FEW_UNKNOWNS, _FEWEST_STEPS = 64, 20
-
-# Newton steps on the local problem, each but the first after a kink was crossed.
-_MOST_KINKS = 3
 
 # By precision: with no forces to go by, this share of ⟨x, ∇²f·x⟩ stands for the objective's size.
 # A shift of x inflates that product, so the share is the least that first-order steps can meet.
@@ -86,26 +79,14 @@ class _Sizes(NamedTuple):
     push: Array  # of a typical force, likewise
 
 
-class _Local(NamedTuple):
-    """The problem near x: f's quadratic model, and G's envelope with natural steps."""
+class _Worth(NamedTuple):
+    """What an error in the objective is measured against."""
 
-    stacked: Stacked
-    gradient: Array
-    hessian: Map
-    w: Array  # Mx + βu
-    beta: Array
-
-
-class _Step(NamedTuple):
-    """Newton steps on the local problem."""
-
-    move: Array
-    decrement: Array
-    predicted: Array  # the envelope's gradient after ``move``, if no kink is in the way
-    z: Array  # this and the next two are from before any move
-    y: Array
-    diagonal: Array
-    left: Array
+    terms: Array  # the value of each
+    value: Array  # of the objective, without its sign
+    scale: Array  # that, or less if it may be mostly a constant
+    noise: Array  # what rounding x costs at the terms' kinks and slopes
+    blur: Array  # and where f curves too, which excuses nothing along a valley
 
 
 def judge(
@@ -119,57 +100,40 @@ def judge(
     1, it has done all that it can, and is excused the distance from x to the solution.
     """
     stacked, point = Stacked(problem, x), tree.to_vector(x)
-    eps, default, bits = rounding.eps(x), residual_tol(point.dtype), jnp.finfo(point.dtype).bits
-    least = float(jnp.finfo(point.dtype).tiny)
+    tol, default = jnp.maximum(at.tol, rounding.eps(x)), tree.cast(residual_tol(point.dtype), x)
     gradient, hessian = stacked.curvature(point)
-    scaling = units, rows, curvature = equilibrate(stacked, hessian)
-    image = stacked.image(point)
+    scaling, image = equilibrate(stacked, hessian), stacked.image(point)
     guess = stacked.join(u + (stacked.like,) * (problem.h is not None))
     sizes = _sizes(stacked, scaling, hessian, point, gradient, guess)
     if problem.h is not None:  # the best that h can do is to cancel the other forces
         guess = guess.at[stacked.smoothed :].set(-gradient - stacked.pull(guess))
+    worth = _worth(stacked, scaling, sizes, point, gradient, guess, leniency)
+    span = tree.ratio(worth.scale, sizes.push, jnp.inf) * scaling.rows  # this much Mx costs that
 
-    values, noise = _values(stacked, image, sizes.reach)
-    finite = jnp.where(jnp.isinf(values), 0, values)
-    value = abs(problem.smooth_value(x) + jnp.sum(finite))
-    work = jnp.sum(abs(finite)) + (abs(gradient) + _BENDING[bits] * sizes.bend) @ abs(point)
-    work += tree.ratio(point.size * sizes.push**2, typical(curvature * units**2))
-    scale = jnp.minimum(value, leniency * work)
-    span = tree.ratio(scale, sizes.push, jnp.inf) * rows  # a change of Mx that costs that much
     beta = _natural_steps(stacked, scaling, sizes, span, guess)
-    local = _Local(stacked, gradient, hessian, image + beta * guess, beta)
-    noise += eps * abs(guess) @ (sizes.reach + _tiny(point) * rows)
-    # Rounding x costs this much where f curves. It excuses nothing along a valley.
-    bent = rounding.cancellation(x) * eps * sizes.bend @ abs(point)
+    damping, allowed = _damping(scaling, sizes, worth, jnp.maximum(tol, default))
+    local = Local(stacked, gradient, hessian, image + beta * guess, beta)
+    step = newton_steps(local, scaling.curvature, damping, allowed / 10, at.steps)
+    brackets, violation = _brackets(stacked, worth.terms, image, step.z, step.y, beta)
 
-    # Where nothing curves, this damping turns a slope of ``flat`` into the decrement allowed.
-    tol = jnp.maximum(at.tol, eps)
-    loose = jnp.maximum(tol, default)
-    flat = jnp.minimum(_FLAT[bits] * (loose / default) ** 3, loose)
-    slopes = flat * (sizes.force + _FLOOR * tree.positive_or(sizes.push, 1) / units)
-    allowed = jnp.maximum(_tight(loose) * scale + noise, least)
-    damping = slopes * (slopes / allowed) + flat**2 * curvature / _tight(loose)
-    step = _newton_steps(local, curvature, damping, allowed / 10, at.steps)
-
-    brackets, violation = _brackets(stacked, values, image, step.z, step.y, beta)
-    excess = brackets + step.decrement
+    excess, (_, value, scale, noise, blur) = brackets + step.decrement, worth
+    distance = jnp.where(jnp.asarray(leniency) > 1, 0, step.decrement)
     held_back = step.move @ (damping * step.move)  # it may stand for a far larger error
-    room = _FLOOR / _OBJECTIVE * sizes.length * rows + jnp.minimum(sizes.reach, span)
     misses = abs(violation) - rounding.cancellation(x) * sizes.reach
-    blur = jnp.maximum(noise + bent, least)
+    room = _FLOOR / _OBJECTIVE * sizes.length * scaling.rows + jnp.minimum(sizes.reach, span)
 
     def overrun(tol: Array) -> Array:
         """The largest of the errors over what ``tol`` allows it."""
         ratios = [
             excess / (_OBJECTIVE * tol * scale + blur),
-            jnp.where(jnp.asarray(leniency) > 1, 0, step.decrement / (_tight(tol) * scale + blur)),
-            held_back / jnp.maximum(_tight(tol) * scale + noise, least),
-            jnp.max(misses / jnp.maximum(tol * room, least), initial=0),
+            distance / (_tight(tol) * scale + blur),
+            held_back / (_tight(tol) * scale + noise),
+            jnp.max(misses / _above_zero(tol * room), initial=0),
             jnp.where(value > blur, blur / (_ROUNDING * tol * value), 0),
         ]
         return jnp.stack(ratios).max()
 
-    asked, by_default = jax.vmap(overrun)(jnp.stack([tol, tree.cast(default, x)]))
+    asked, by_default = jax.vmap(overrun)(jnp.stack([tol, default]))
     return Verdict(
         error=jnp.where(jnp.isfinite(asked + blur), tol * asked, jnp.inf),
         accurate=by_default <= 1,
@@ -178,38 +142,38 @@ def judge(
     )
 
 
-def _newton_steps(
-    local: _Local, curvature: Array, damping: Array, enough: Array, steps: Array
-) -> _Step:
-    """One step; and more if it ends past a kink, which may have hidden a valley."""
-    stacked, gradient, hessian, w, beta = local
-    few = stacked.unknowns <= _FEW_UNKNOWNS
-    most = 5 * stacked.unknowns if few else _FEWEST_STEPS + steps // 5
+def _worth(
+    stacked: Stacked,
+    scaling: Scaling,
+    sizes: _Sizes,
+    x: Array,
+    gradient: Array,
+    u: Array,
+    leniency: ArrayLike,
+) -> _Worth:
+    units, rows, curvature = scaling
+    terms, noise = _values(stacked, stacked.image(x), sizes.reach)
+    finite = jnp.where(jnp.isinf(terms), 0, terms)
+    value = abs(stacked.problem.smooth_value(stacked.variable(x)) + jnp.sum(finite))
+    bending = _BENDING[jnp.finfo(x.dtype).bits] * sizes.bend
+    work = jnp.sum(abs(finite)) + (abs(gradient) + bending) @ abs(x)
+    work += tree.ratio(x.size * sizes.push**2, typical(curvature * units**2))  # for x at zero
+    noise = _above_zero(noise + rounding.eps(x) * abs(u) @ (sizes.reach + _tiny(x) * rows))
+    bent = rounding.cancellation(x) * rounding.eps(x) * sizes.bend @ abs(x)
+    return _Worth(terms, value, jnp.minimum(value, leniency * work), noise, noise + bent)
 
-    def advance(old: _Step) -> _Step:
-        there = w + stacked.image(old.move)
-        z, stiffness = stacked.smoothing(there, beta)
-        y, first = (there - z) / beta, old.left == _MOST_KINKS
-        past_kink = abs(y - old.predicted) * beta > 4 * rounding.cancellation(w) * abs(there)
-        wanted = first | jnp.any(past_kink)
-        diagonal = curvature + damping + stiff_diagonal(stacked, stiffness, beta)
-        r = gradient + hessian(old.move) + damping * old.move + stacked.pull(y)
-        d = conjugate_gradients(
-            lambda d: hessian(d) + stacked.pull(stiffness(stacked.image(d))),
-            damping,
-            -r,
-            lambda r: r / diagonal,
-            tol=rounding.eps(r),
-            enough=enough,
-            max_steps=jnp.where(wanted, most, 0),
-        )
-        predicted, left = y + stiffness(stacked.image(d)), jnp.where(wanted, old.left - 1, 0)
-        z, y, diagonal = tree.where(first, (z, y, diagonal), (old.z, old.y, old.diagonal))
-        return _Step(old.move + d, old.decrement + abs(r @ d), predicted, z, y, diagonal, left)
 
-    zero = jnp.zeros((), w.dtype)
-    start = _Step(jnp.zeros_like(gradient), zero, w, w, w, damping, jnp.int32(_MOST_KINKS))
-    return lax.while_loop(lambda step: step.left > 0, advance, start)
+def _damping(scaling: Scaling, sizes: _Sizes, worth: _Worth, tol: Array) -> tuple[Array, Array]:
+    """A damping that turns a flat slope into the decrement allowed, and that decrement."""
+    looser = tol / residual_tol(tol.dtype)
+    flat = jnp.minimum(_FLAT[jnp.finfo(tol.dtype).bits] * looser**3, tol)
+    slopes = flat * (sizes.force + _FLOOR * tree.positive_or(sizes.push, 1) / scaling.variables)
+    allowed = _tight(tol) * worth.scale + worth.noise
+    return slopes * (slopes / allowed) + flat**2 * scaling.curvature / _tight(tol), allowed
+
+
+def _above_zero(size: Array) -> Array:
+    return jnp.maximum(size, float(jnp.finfo(size.dtype).tiny))
 
 
 def _tight(tol: Array) -> Array:

@@ -158,6 +158,4 @@ def test_both_modes_match_differences_and_an_unfinished_solve_has_none(name):
     expected = (figures(1e-4) - figures(-1e-4)) / 2e-4
     for found in slopes(10_000):
         np.testing.assert_allclose(found, expected, rtol=1e-2)
-    if name == "regression" and not np.isnan(slopes(0)).all():
-        pytest.xfail("before the first step, forward mode gives x a derivative of zero")
     assert np.isnan(slopes(0)).all()

@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prisma_jax as pj
-from benchmarks.hunt.planted import FAMILIES
 from benchmarks.hunt.search import hunt
 from prisma_jax.terms import L1, Box, Composed, NonNegative
 from tests.solver.problems import X0, A, lasso, loss, optimum
@@ -138,7 +137,6 @@ def test_a_method_of_ones_own_gets_the_verdict_lanes_and_derivatives():
     [("lasso", "float32", 0.85), ("QP", "float64", 0.98), ("quantile", "float64", 0.98)],
 )
 def test_a_slice_of_the_hunt(family, dtype, least):
-    assert family in FAMILIES
     findings = hunt(family, dtype, range(150))
     assert not [found for found in findings if found.false or found.wrong_slope]
     assert np.mean([found.status == pj.Status.CONVERGED for found in findings]) >= least
