@@ -21,6 +21,9 @@ from prisma_jax.solver.status import RUNNING, Status
 # point for the derivative there to mean something.
 _NEAR = 100.0
 
+# A last resort whose gap has not halved in this many steps is taken to have met float32's rounding.
+_PATIENCE = 2000
+
 
 class Check(Pytree):
     """What a check finds at a state. The numbers are scalars of the solve's real dtype."""
@@ -78,6 +81,14 @@ class Stage(NamedTuple):
     every: int  # steps between two checks
     keep: Callable[[Tree, Check], Tree] = lambda state, found: state  # what outlives the stage
     budget: ArrayLike | None = None  # it ends STALLED after this many steps of its own
+    last_resort: bool = False  # then in float32 it also ends STALLED once its gap stops falling
+
+
+class _Best(NamedTuple):
+    """The gap when it last halved, and the step count then."""
+
+    gap: Array
+    steps: Array
 
 
 def run_stage(
@@ -132,12 +143,17 @@ def run_stage(
         )
         return state, run.steps + taken
 
-    def body(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, started = carry
+    def body(carry: tuple[Run, Array, _Best | None]) -> tuple[Run, Array, _Best | None]:
+        run, started, best = carry
         running = run.status == RUNNING
         state, steps = advance(run, running, started)
         found = check(state, occasion(state, steps))
-        verdict = _verdict(found, options, steps, valid, is_stalled(state, steps))
+        stalled = is_stalled(state, steps)
+        if best is not None:
+            halved = is_due(state, steps) & (found.gap < best.gap / 2)
+            best = tree.where(halved, _Best(found.gap, steps), best)
+            stalled |= steps - best.steps >= _PATIENCE
+        verdict = _verdict(found, options, steps, valid, stalled)
         status = jnp.where(~started | is_due(state, steps), verdict, RUNNING)
         if bar is not None:
             bar.report(steps, options.max_steps, found.error, running & (status == RUNNING))
@@ -145,15 +161,19 @@ def run_stage(
         new = lanes.per_lane(
             running, Run(state, found, steps, status, None), run._replace(history=None)
         )
-        return new._replace(history=_record(run.history, new)), jnp.asarray(True)
+        return new._replace(history=_record(run.history, new)), jnp.asarray(True), best
 
     shapes = jax.eval_shape(check, stage.state, occasion(stage.state, first))
     run = _blank(stage.state, shapes, options)
     if after is not None:
         status = jnp.where(resumes, RUNNING, after.status)
         run = run._replace(steps=first, status=status, history=after.history)
-    run, _ = lax.while_loop(
-        lambda carry: lanes.any_lane(carry[0].status == RUNNING), body, (run, jnp.asarray(False))
+    watched = stage.last_resort and shapes.gap.dtype == jnp.float32
+    best = _Best(run.check.gap + jnp.inf, first) if watched else None
+    run, _, _ = lax.while_loop(
+        lambda carry: lanes.any_lane(carry[0].status == RUNNING),
+        body,
+        (run, jnp.asarray(False), best),
     )
     kept, found = stage.keep(run.state, run.check), run.check._replace(estimate=None)
     return run._replace(state=kept, check=found, history=_pad(run))

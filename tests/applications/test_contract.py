@@ -17,15 +17,10 @@ both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 ACCURACY = {np.float64: (1e-6, 1e-4), np.float32: (1e-4, 1e-2)}
 
 
-def everyone(names=SUBJECTS, **misses):
-    """A case for each name. ``misses`` says who is known to break the promise, and how."""
-
-    def marks(name):
-        # The applications share their compilations with their own tests, and these two do not.
-        slow = [pytest.mark.slow] if name in ("solve", "regression") else []
-        return slow + ([pytest.mark.xfail(reason=misses[name])] if name in misses else [])
-
-    return pytest.mark.parametrize("name", [pytest.param(n, marks=marks(n)) for n in names])
+def everyone(names=SUBJECTS):
+    """The applications share their compilations with their own tests, and ``solve`` does not."""
+    marks = dict.fromkeys(["solve", "regression"], pytest.mark.slow)
+    return pytest.mark.parametrize("name", [pytest.param(n, marks=marks.get(n, ())) for n in names])
 
 
 def solve(name, data=None, unit=1.0, **keywords):
@@ -117,7 +112,7 @@ def test_a_harmful_warm_start_costs_little(name):
             assert sol.steps <= 2 * cold.steps + 20
 
 
-@everyone(completion="in float32, data near 1000 runs to the step limit")
+@everyone()
 def test_a_problem_with_a_solution_is_solved_or_stalls(name):
     subject = SUBJECTS[name]
     for size in (1e2, 1e3, 1e4, 1e7):

@@ -20,7 +20,7 @@ TREE = {"w": np.array([[3.0, -1.0], [0.0, 4.0]]), "b": np.array(-2.0)}
 
 def test_every_name_is_in_the_suite_and_in_the_manual():
     tested = {name.split("-")[0] for name in CASES}
-    assert set(T.__all__) - tested == {"Composed", "Term"}
+    assert set(T.__all__) - tested == {"Composed", "Term", "WithIntercept"}  # these have no prox
     manual = (Path(__file__).parents[2] / "docs/operators.md").read_text(encoding="utf-8")
     assert set(T.__all__) | set(prox.__all__) <= set(re.findall(r"`(\w+)", manual))
 
@@ -72,7 +72,9 @@ def test_new_numbers_do_not_recompile_and_terms_pickle():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: T.L1(-1), "weight must be finite and non-negative"),
+        (lambda: T.L1(-1), "weight must be non-negative"),
+        (lambda: T.L1(np.nan), "weight must be non-negative"),
+        (lambda: T.L2(np.inf), "weight must be finite and non-negative"),
         (lambda: T.L1("one"), "weight must be an array"),
         (lambda: T.L1(None), "weight must be an array"),
         (lambda: T.L1(1, np.nan), "center contains NaN"),

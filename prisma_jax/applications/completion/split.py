@@ -77,7 +77,15 @@ def stage(problem: CompletionProblem, method: Method | None, given: Record, tol:
 
     state = _start(problem, method, split, given)
     every = PRISMA_CHECK_EVERY if isinstance(method, Prisma) else CHECK_EVERY
-    return Stage(method, split, state, check, every, lambda state, found: found.estimate)
+    return Stage(
+        method,
+        split,
+        state,
+        check,
+        every,
+        lambda state, found: found.estimate,
+        last_resort=not papers,
+    )
 
 
 def _start(problem: CompletionProblem, method: Method, split: Problem, given: Record) -> State:

@@ -82,7 +82,7 @@ class CovarianceTask(Task):
         return ascent.stage(self.problem, given, rough=rough)
 
     def _split(self, method: Method, given: Handover, steps: Array, tol: Array) -> Stage:
-        return split.stage(self.problem, method, given)
+        return split.stage(self.problem, method, given)._replace(last_resort=self.method is None)
 
     def goes_on(self, run: Run) -> Array:
         return super().goes_on(run) & ~run.state.final
