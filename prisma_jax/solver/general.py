@@ -44,7 +44,7 @@ _NEWTON_STEPS = 2000
 _IDLE_ROUNDS, _LENIENCY = 3, (1e-3, 3.0)
 
 # Short of this residual a first-order dual point can be huge along directions that cancel, and
-# would stay so. Newton's method then finds its own.
+# would stay so. Newton's method then finds its own; and under constraints, its own x too.
 _NEAR = 1e-3
 
 
@@ -133,15 +133,20 @@ class General(Task):
         )
 
     def _first_order(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        unknowns = handed.multipliers.units.size
+        budget = _FIRST_ORDER_STEPS + min(unknowns, newton.MOST_DENSE)
+        constrained = unknowns <= newton.MOST_DENSE and any(t.is_indicator for t in self.problem.g)
+
         def check(state: State, at: Occasion) -> Check:
             found = report.check(self.problem, state, at, self.method.keeps_v)
-            # Steps can run away when units are far apart. Newton's method then starts afresh.
+            # Steps can run away when units are far apart. The estimate says to start afresh.
             ran_away = (found.status == int(Status.NONFINITE)) & (at.steps > 0)
             ran_away &= state.setbacks <= MOST_SETBACKS
+            lost = constrained & (at.steps >= budget) & (found.residual > _NEAR)
             over = ran_away | (_looks_solved(found, at) & (found.status == RUNNING))
             status = jnp.where(over, int(Status.STALLED), found.status)
             return found._replace(
-                estimate=ran_away,
+                estimate=ran_away | lost,
                 value=jnp.where(ran_away, jnp.inf, found.value),
                 residual=jnp.where(ran_away, jnp.inf, found.residual),
                 status=status,
@@ -151,7 +156,6 @@ class General(Task):
             state = tree.where(found.estimate, handed.state, state)
             return handed._replace(state=state, residual=found.residual)
 
-        budget = _FIRST_ORDER_STEPS + min(handed.multipliers.units.size, newton.MOST_DENSE)
         return Stage(self.method, self.problem, handed.state, check, _CHECK_EVERY, keep, budget)
 
     def _alone(self, handed: Standing, steps: Array, tol: Array) -> Stage:
