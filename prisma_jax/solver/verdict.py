@@ -40,6 +40,9 @@ _OBJECTIVE, _ROUNDING = 30.0, 100.0
 # The residuals and the distance to the solution may be this multiple of tol, in balanced units.
 _DISTANCE = 100.0
 
+# An optimum of zero allows nothing but rounding, so that must cover a large decomposition.
+_AT_ZERO = 16.0
+
 # An entry that is zero has no size of its own, so each gets this share of a typical one.
 _FLOOR = 1e-2
 
@@ -122,11 +125,13 @@ def judge(
     misses = abs(violation) - rounding.cancellation(x) * sizes.reach
     room = _FLOOR / _OBJECTIVE * sizes.length * scaling.rows + jnp.minimum(sizes.reach, span)
 
+    excused = jnp.where(value > blur, blur, _AT_ZERO * blur)
+
     def overrun(tol: Array) -> Array:
         """The largest of the errors over what ``tol`` allows it."""
         ratios = [
-            excess / (_OBJECTIVE * tol * scale + blur),
-            distance / (_tight(tol) * scale + blur),
+            excess / (_OBJECTIVE * tol * scale + excused),
+            distance / (_tight(tol) * scale + excused),
             held_back / (_tight(tol) * scale + noise),
             jnp.max(misses / _above_zero(tol * room), initial=0),
             jnp.where(value > blur, blur / (_ROUNDING * tol * value), 0),
@@ -207,7 +212,7 @@ def _natural_steps(
         + _FLOOR * length * rows
         + rounding.visible(u) * tree.positive_or(span, 0) / max(u.size, 1)
     )
-    reach = jnp.clip(span, rounding.eps(u) ** 0.5 * reach, reach)  # a shift of x is no size
+    reach = jnp.clip(span, rounding.eps(u) ** (1 / 3) * reach, reach)  # a shift of x is no size
     force = abs(u) + _FLOOR * tree.positive_or(sizes.push, 1) / rows
     stiffness = force / reach
     if stacked.problem.h is not None:  # no longer than f allows, as far as βu stays visible
