@@ -118,9 +118,11 @@ def _preconditioned(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
     """Precondition with the Hessian's block in x, after which ∇²f's conditioning is gone."""
     first, second = b
     matrix = dense.matrix_of(lambda x: hessian((x, jnp.zeros_like(second)))[0], first)
-    solve = dense.cholesky_solver(matrix, jnp.zeros_like(first))
     # The last digits take few steps now, and a derivative may hang on the residual's small entries.
-    tol = rounding.slack(first) if first.dtype.itemsize == 8 else rounding.eps(first)
+    # In float64 a shift keeps the rounding along a singular direction below that tolerance.
+    eps, is_double = rounding.eps(first), first.dtype.itemsize == 8
+    tol, shift = (rounding.slack(first), eps**0.5) if is_double else (eps, 0.0)
+    solve = dense.cholesky_solver(matrix, shift * jnp.diagonal(matrix))
     return minres(hessian, b, tol=tol, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
 
 

@@ -214,9 +214,14 @@ def _natural_steps(
     )
     reach = jnp.clip(span, rounding.eps(u) ** (1 / 3) * reach, reach)  # a shift of x is no size
     force = abs(u) + _FLOOR * tree.positive_or(sizes.push, 1) / rows
-    stiffness = force / reach
-    if stacked.problem.h is not None:  # no longer than f allows, as far as βu stays visible
-        most = stiffness[stacked.smoothed :] / rounding.visible(u)
+    # Entries that share a step must be given one that suits the larger forces among them.
+    uneven = 2 + scattered(u)
+    force += jnp.where(
+        abs(stacked.tied(uneven) - uneven) > rounding.slack(u), _FLOOR * typical(u * rows) / rows, 0
+    )
+    stiffness, h = force / reach, stacked.problem.h
+    if h is not None:  # no longer than f allows, as far as a penalty's slope stays visible in βu
+        most = jnp.inf if h.is_indicator else stiffness[stacked.smoothed :] / rounding.visible(u)
         stiffness = stiffness.at[stacked.smoothed :].add(jnp.minimum(curvature, most))
     return stacked.tied(1 / stiffness)
 
