@@ -12,6 +12,7 @@ SIZES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_default_solve_matches_cvxpy(name):
     model = MODELS[name][0](SIZES.get(name, 100), 1)

@@ -132,7 +132,8 @@ def nuclear_norm(x: Array) -> Array:
 
 
 def _near_top(values: Array, shape: tuple[int, ...]) -> Array:
-    return values >= values[-1] - noise_level(values, shape)
+    """A prox that made a tie decomposed the matrix too, and rebuilt it: thrice the noise."""
+    return values >= values[-1] - 3 * noise_level(values, shape)
 
 
 @jax.jit

@@ -60,6 +60,7 @@ class SparseCoder(nn.Module):
         return nn.Dense(1, param_dtype=float)(code)[0]
 
 
+@pytest.mark.slow
 def test_a_flax_network_with_a_solve_for_a_layer_trains():
     rng = np.random.default_rng(0)
     signals = rng.normal(size=(16, 6))

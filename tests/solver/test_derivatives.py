@@ -27,6 +27,7 @@ def test_the_lasso_has_its_closed_form(jacobian):
     np.testing.assert_allclose(in_b, inverse @ A.T, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_of_every_kind_of_parameter():
     def outputs(p):
         def f(x):
@@ -77,6 +78,7 @@ def test_an_unfinished_solve_has_no_derivative():
     assert np.isnan(jax.jit(slopes)(2)) and np.isfinite(jax.jit(slopes)(1000))
 
 
+@pytest.mark.slow
 def test_complex_data():
     def size(y):
         f = lambda x: jnp.sum(abs(x - y) ** 2) / 2  # noqa: E731

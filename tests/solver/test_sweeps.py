@@ -44,6 +44,7 @@ def test_a_path_matches_cold_solves(chunk_size):
         )
 
 
+@pytest.mark.slow
 def test_a_path_starts_warm_and_differentiates():
     def values(lams):
         path = pj.regularization_path(lasso, lams)
@@ -107,6 +108,7 @@ def test_a_solve_and_its_gradient_lower_at_full_precision(platform, h):
     assert products and all("HIGHEST" in row for row in products)
 
 
+@pytest.mark.slow
 def test_second_derivatives_survive_the_scan_of_a_path():
     def last_value(lam):
         return pj.regularization_path(lasso, jnp.stack([2 * lam, lam])).value[1]

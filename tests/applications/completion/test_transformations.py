@@ -36,6 +36,7 @@ def test_lanes_equal_solo_runs(draw):
     np.testing.assert_allclose(sweep.x[0], solo.x, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seen", "lam"), [(0.8, 12.0), (1.0, 3.0), (0.7, 1e-3), (0.7, 100.0)])
 def test_gradients_match_finite_differences(draw, seen, lam):
     M, move = draw(0, seen), np.nan_to_num(draw(9, 1.0))
