@@ -21,22 +21,29 @@ def main() -> int:
     jax.config.update("jax_enable_x64", True)
     seeds = range(options.first_seed, options.first_seed + options.problems // len(FAMILIES))
 
-    print("| Precision | Family | Converged | False verdicts | Gradients compared | Wrong |")
-    print("|---|---|---|---|---|---|")
-    faults = []
+    columns = [
+        "Precision",
+        "Family",
+        "Converged",
+        "False",
+        "Excused",
+        "Gradients compared",
+        "Wrong",
+    ]
+    print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
+    failed = False
     for dtype in options.precision or PROMISE:
         for name in FAMILIES:
             found = hunt(name, dtype, seeds)
             share = np.mean([one.status == pj.Status.CONVERGED for one in found])
-            false, wrong = sum(one.false for one in found), sum(one.wrong_slope for one in found)
-            compared = sum(np.isfinite(one.slope_error) for one in found)
+            flags = [(f.false, f.excused, np.isfinite(f.slope_error), f.wrong_slope) for f in found]
             print(
-                f"| {dtype} | {name} | {share:.1%} | {false} | {compared} | {wrong} |", flush=True
+                "", dtype, name, f"{share:.1%}", *np.sum(flags, axis=0), "", sep=" | ", flush=True
             )
-            faults += [(dtype, name, one) for one in found if one.false or one.wrong_slope]
-    for fault in faults:
-        print(*fault)
-    return int(bool(faults))
+            for fault in (one for one in found if one.false or one.wrong_slope):
+                print(dtype, name, fault, file=sys.stderr)
+                failed = True
+    return int(failed)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ class Finding(NamedTuple):
     steps: int
     error: float  # of the objective, beyond rounding and relative; or a constraint's, if larger
     false: bool  # the verdict
+    excused: bool  # whether it is true only because the constant in f enlarges the objective
     slope_error: float  # NaN if the gradient is, or if the answer is too far off to compare
     wrong_slope: bool
 
@@ -72,12 +73,23 @@ def _compare(family: Family, data: Data, dtype: str, seed: int, sol: Any, slope:
         # Rounding the data can only lower the true optimum, so below it only a violation counts.
         error = max(family.objective(data, x) - optimum - rounding, 0) / (abs(optimum) + rounding)
         error = max(error, family.violation(data, x).max())
-    false = status > pj.Status.INVALID_INPUT or (sol.converged and not error <= PROMISE[dtype])
+    off = bool(sol.converged) and not error <= PROMISE[dtype]
+    allowed = PROMISE[dtype] * abs(optimum + data["constant"])
+    feasible = family.violation(data, x).max() <= PROMISE[dtype]
+    excused = off and feasible and bool(family.objective(data, x) - optimum <= allowed)
+    false = status > pj.Status.INVALID_INPUT or (off and not excused)
 
     # At another point, as good within the tolerance, other parts may be active: that is a kink.
     same = np.max(abs(x - best) / data["units"]) <= PROMISE[dtype]
     move = data["v"] / data["units"]
     slope_error = abs(slope - move.sum()) / (abs(move).sum() + 1) if same else np.nan
     return Finding(
-        seed, status, int(sol.steps), error, bool(false), slope_error, slope_error > GRADIENT[dtype]
+        seed,
+        status,
+        int(sol.steps),
+        error,
+        bool(false),
+        bool(excused),
+        slope_error,
+        slope_error > GRADIENT[dtype],
     )

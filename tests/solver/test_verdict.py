@@ -138,6 +138,6 @@ def test_a_method_of_ones_own_gets_the_verdict_lanes_and_derivatives():
 )
 def test_a_slice_of_the_hunt(family, dtype, least):
     findings = hunt(family, dtype, range(150))
-    assert not [found for found in findings if found.false or found.wrong_slope]
+    assert not [found for found in findings if found.false or found.excused or found.wrong_slope]
     assert np.mean([found.status == pj.Status.CONVERGED for found in findings]) >= least
     assert np.mean([np.isfinite(found.slope_error) for found in findings]) > 0.3
