@@ -28,11 +28,14 @@ class Direction(NamedTuple):
         drift: ``drift(params, x, y, push)`` is the tangent of y when only ``params`` move.
             ``push(fun)`` is the JVP of ``fun`` at ``params``.
         like: The shapes of y.
+        inverts: Whether ``drift`` gives instead the move of x that would have the same effect. It
+            joins x's own move before ``apply``: a singular system may be consistent only for both.
     """
 
     apply: Callable[[Tree, Tree], Tree]
     drift: Callable[[Tree, Tree, Tree, Callable[[Function], Tree]], Tree]
     like: Tree
+    inverts: bool = False
 
 
 def linear(forth: Direction, back: Direction, params: Tree, x: Tree) -> Tree:
@@ -49,8 +52,10 @@ def linear(forth: Direction, back: Direction, params: Tree, x: Tree) -> Tree:
 class _Flat:
     """A direction on lists of arrays. Its ``drift`` takes the tangents by the index of the leaf."""
 
-    def __init__(self, apply: Callable, drift: Callable, shapes: Sequence[Any]) -> None:
-        self.apply, self.drift, self.shapes = apply, drift, shapes
+    def __init__(
+        self, apply: Callable, drift: Callable, shapes: Sequence[Any], inverts: bool
+    ) -> None:
+        self.apply, self.drift, self.shapes, self.inverts = apply, drift, shapes, inverts
 
 
 def _flat(direction: Direction, structure: Any, source: Tree) -> _Flat:
@@ -64,7 +69,12 @@ def _flat(direction: Direction, structure: Any, source: Tree) -> _Flat:
         trees = structure.unflatten(params), domain.unflatten(x), image.unflatten(y)
         return jax.tree.leaves(direction.drift(*trees, pusher(structure, params, moves)))
 
-    return _Flat(apply, drift, [(y.shape, y.dtype) for y in jax.tree.leaves(direction.like)])
+    return _Flat(
+        apply,
+        drift,
+        [(y.shape, y.dtype) for y in jax.tree.leaves(direction.like)],
+        direction.inverts,
+    )
 
 
 def _split(arguments: Sequence[Any], back: _Flat) -> tuple[list[Any], list[Any]]:
@@ -84,10 +94,16 @@ def _shapes(*arguments: Any, forth: _Flat, back: _Flat) -> list[Any]:
 def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], *, forth: _Flat, back: _Flat) -> Any:
     (params, x), (along_params, along_x) = _split(arguments, back), _split(tangents, back)
     y, parts = _linear.bind(*arguments, forth=forth, back=back), []
+    moves = moving(along_params)
+    if moves and forth.inverts:
+        shifts = forth.drift(params, x, y, moves)
+        along_x = [
+            s if isinstance(t, ad.Zero) else s + t for s, t in zip(shifts, along_x, strict=True)
+        ]
     if moving(along_x):
         along_x = list(map(ad.instantiate_zeros, along_x))
         parts.append(_linear.bind(*params, *along_x, forth=forth, back=back))
-    if moves := moving(along_params):
+    if moves and not forth.inverts:
         parts.append(forth.drift(params, x, y, moves))
     if len(parts) == 2:
         return y, list(map(jnp.add, *parts))
@@ -116,7 +132,9 @@ def _batch(arguments: Sequence[Array], axes: Sequence[Any], *, forth: _Flat, bac
             move_axes = {index: param_axes[index] for index in moves}
             return jax.vmap(flat.drift, (param_axes, 0, 0, move_axes))(params, x, y, moves)
 
-        return _Flat(apply, drift, [((size, *shape), dtype) for shape, dtype in flat.shapes])
+        return _Flat(
+            apply, drift, [((size, *shape), dtype) for shape, dtype in flat.shapes], flat.inverts
+        )
 
     def lane(index: Array, params: list[Array], x: list[Array]) -> tuple[list[Array], list[Array]]:
         pairs = zip(params, param_axes, strict=True)

@@ -76,12 +76,12 @@ def stationary_point(
 
     def undo(at: tuple[Tree, Tree, Array], force: Tree) -> Tree:
         """The move that cancels a change in the gradient."""
-        inverse = Direction(apply_inverse, drift, tree.shapes(force))
+        inverse = Direction(apply_inverse, drift, tree.shapes(force), inverts=True)
         return linear(inverse, inverse, at, jax.tree.map(jnp.negative, force))
 
     @tree.precise
     def drift(at: tuple[Tree, Tree, Array], b: Tree, move: Tree, push: Callable) -> Tree:
-        return undo(at, push(lambda at: hessian(at[0], at[1])(move)))
+        return tree.scale(-1, push(lambda at: hessian(at[0], at[1])(move)))
 
     @tree.precise
     def rule(point: Tree, inputs: tuple[Tree, Array], push: Callable) -> Tree:
