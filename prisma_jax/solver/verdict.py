@@ -43,6 +43,9 @@ _DISTANCE = 100.0
 # An optimum of zero allows nothing but rounding, so that must cover a large decomposition.
 _AT_ZERO = 16.0
 
+# The data explain up to this many roundings of the objective at the origin.
+_DATA = 300.0
+
 # An entry that is zero has no size of its own, so each gets this share of a typical one.
 _FLOOR = 1e-2
 
@@ -90,6 +93,7 @@ class _Worth(NamedTuple):
     scale: Array  # that, or less if it may be mostly a constant
     noise: Array  # what rounding x costs at the terms' kinks and slopes
     blur: Array  # and where f curves too, which excuses nothing along a valley
+    is_zero: Array  # whether the objective is zero but for the rounding of the data
 
 
 def judge(
@@ -119,7 +123,7 @@ def judge(
     step = newton_steps(local, scaling.curvature, damping, allowed / 10, at.steps)
     brackets, violation = _brackets(stacked, worth.terms, image, step.z, step.y, beta)
 
-    excess, (_, value, scale, noise, blur) = brackets + step.decrement, worth
+    excess, (_, value, scale, noise, blur, is_zero) = brackets + step.decrement, worth
     distance = jnp.where(jnp.asarray(leniency) > 1, 0, step.decrement)
     held_back = step.move @ (damping * step.move)  # it may stand for a far larger error
     # A start far along a valley leaves x there, and a slope too small to see then costs this much.
@@ -127,7 +131,7 @@ def judge(
     misses = abs(violation) - rounding.cancellation(x) * sizes.reach
     room = _FLOOR / _OBJECTIVE * sizes.length * scaling.rows + jnp.minimum(sizes.reach, span)
 
-    excused = jnp.where(value > blur, blur, _AT_ZERO * blur)
+    excused = jnp.where(is_zero, _AT_ZERO * blur, blur)
 
     def overrun(tol: Array) -> Array:
         """The largest of the errors over what ``tol`` allows it."""
@@ -136,7 +140,7 @@ def judge(
             distance / (_tight(tol) * scale + excused),
             held_back / (_tight(tol) * scale + noise),
             jnp.max(misses / _above_zero(tol * room), initial=0),
-            jnp.where(value > blur, blur / (_ROUNDING * tol * value), 0),
+            jnp.where(is_zero, 0, blur / (_ROUNDING * tol * value)),
         ]
         return jnp.stack(ratios).max()
 
@@ -144,7 +148,7 @@ def judge(
     return Verdict(
         error=jnp.where(jnp.isfinite(asked + blur), tol * asked, jnp.inf),
         accurate=by_default <= 1,
-        exhausted=(excess <= blur) & (blur > _ROUNDING * tol * value) & (value > blur),
+        exhausted=(excess <= blur) & (blur > _ROUNDING * tol * value) & ~is_zero,
         multipliers=Multipliers(step.y, beta, lax.rsqrt(step.diagonal)),
     )
 
@@ -159,7 +163,7 @@ def _worth(
     leniency: ArrayLike,
 ) -> _Worth:
     units, rows, curvature = scaling
-    terms, noise = _values(stacked, stacked.image(x), sizes.reach)
+    terms, noise, at_origin = _values(stacked, stacked.image(x), sizes.reach)
     finite = jnp.where(jnp.isinf(terms), 0, terms)
     value = abs(stacked.problem.smooth_value(stacked.variable(x)) + jnp.sum(finite))
     bending = _BENDING[jnp.finfo(x.dtype).bits] * sizes.bend
@@ -167,7 +171,10 @@ def _worth(
     work += tree.ratio(x.size * sizes.push**2, typical(curvature * units**2))  # for x at zero
     noise = _above_zero(noise + rounding.eps(x) * abs(u) @ (sizes.reach + _tiny(x) * rows))
     bent = rounding.cancellation(x) * rounding.eps(x) * sizes.bend @ abs(x)
-    return _Worth(terms, value, jnp.minimum(value, leniency * work), noise, noise + bent)
+    # An x far along a valley has a large rounding of its own, within which any value looks like 0.
+    origin = tree.positive_or(abs(stacked.problem.smooth_value(stacked.like) + at_origin), jnp.inf)
+    is_zero = (value <= noise + bent) & (noise + bent <= _DATA * rounding.eps(x) * origin)
+    return _Worth(terms, value, jnp.minimum(value, leniency * work), noise, noise + bent, is_zero)
 
 
 def _damping(scaling: Scaling, sizes: _Sizes, worth: _Worth, tol: Array) -> tuple[Array, Array]:
@@ -228,17 +235,19 @@ def _natural_steps(
     return stacked.tied(1 / stiffness)
 
 
-def _values(stacked: Stacked, image: Array, reach: Array) -> tuple[Array, Array]:
-    """Each term's value, a constraint's being zero; and how far rounding moves their sum."""
+def _values(stacked: Stacked, image: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """Each term's value, a constraint's being zero; their rounding; and their sum at the origin."""
 
     def values(w: Array) -> Array:
         pairs = zip(stacked.terms, stacked.split(w), strict=True)
         return jnp.array([0 if term.is_indicator else term(z) for term, z in pairs], w.dtype)
 
     nudge = rounding.cancellation(image) * reach * scattered(image)
-    exact, nudged = lax.map(values, jnp.stack([image, image + nudge]))
+    exact, nudged, origin = lax.map(
+        values, jnp.stack([image, image + nudge, jnp.zeros_like(image)])
+    )
     change = abs(nudged - exact) + rounding.cancellation(image) * abs(exact)
-    return exact, jnp.sum(jnp.where(jnp.isfinite(change), change, 0))
+    return exact, jnp.sum(jnp.where(jnp.isfinite(change), change, 0)), jnp.sum(origin)
 
 
 def _brackets(
