@@ -57,6 +57,9 @@ def differentiate(
     state, value, found = lax.stop_gradient((state, value, found))
     stacked = Stacked(problem, state.x)
     y, steps, units = _from_state(stacked, state) if found is None else found
+    if found is not None:  # at the verdict's step, a trace of y can hold a slack row at its bound
+        of_g = jnp.arange(stacked.rows) < stacked.smoothed
+        steps = jnp.where(of_g, rounding.visible(steps) ** 0.5 * steps, steps)
     balanced = _Balanced(problem, stacked.like, units, jnp.sqrt(steps))
     reduce = None
     if stacked.unknowns <= _MOST_DENSE and found is not None:

@@ -127,7 +127,7 @@ def judge(
     distance = jnp.where(jnp.asarray(leniency) > 1, 0, step.decrement)
     held_back = step.move @ (damping * step.move)  # it may stand for a far larger error
     # A start far along a valley leaves x there, and a slope too small to see then costs this much.
-    excess += abs(damping * step.move) @ abs(point)
+    excess += jnp.where(is_zero, 0, abs(damping * step.move) @ abs(point))
     misses = abs(violation) - rounding.cancellation(x) * sizes.reach
     room = _FLOOR / _OBJECTIVE * sizes.length * scaling.rows + jnp.minimum(sizes.reach, span)
 

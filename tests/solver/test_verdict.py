@@ -137,7 +137,7 @@ def test_a_method_of_ones_own_gets_the_verdict_lanes_and_derivatives():
     [("lasso", "float32", 0.85), ("QP", "float64", 0.98), ("quantile", "float64", 0.98)],
 )
 def test_a_slice_of_the_hunt(family, dtype, least):
-    findings = hunt(family, dtype, range(150))
+    findings = hunt(family, dtype, [*range(150), 409, 913, 1183])  # the last three once failed
     assert not [found for found in findings if found.false or found.excused or found.wrong_slope]
     assert np.mean([found.status == pj.Status.CONVERGED for found in findings]) >= least
     assert np.mean([np.isfinite(found.slope_error) for found in findings]) > 0.3
