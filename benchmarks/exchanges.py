@@ -1,4 +1,4 @@
-"""What the solves of examples/several_hosts.py exchange, read from their compiled programs.
+"""What the solves of docs/several_hosts.py exchange, read from their compiled programs.
 
 ``python -m benchmarks.exchanges`` prints the table of docs/hosts.md. Nothing is run or timed.
 """
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import prisma_jax as pj
-from examples import several_hosts as script
+from docs import several_hosts as script
 
 _COLLECTIVE = re.compile(
     r'= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\(.*op_name="(.*?)"'

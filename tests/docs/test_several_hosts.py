@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[2]
-SCRIPT = [sys.executable, str(ROOT / "examples" / "several_hosts.py")]
+SCRIPT = [sys.executable, str(ROOT / "docs" / "several_hosts.py")]
 ISOLATED = ["unshare", "--map-root-user", "--net", "--uts"]
 SET_FLAGS, UP = 0x8914, 1  # SIOCSIFFLAGS and IFF_UP, of netdevice(7)
 PATIENCE = 600  # seconds, only so that a deadlock ends

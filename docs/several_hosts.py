@@ -1,6 +1,6 @@
 """Three solves across several hosts. Run the same command on each, with its own --process-id:
 
-    python examples/several_hosts.py --coordinator HOST:PORT --processes 2 --process-id 0 FOLDER
+    python docs/several_hosts.py --coordinator HOST:PORT --processes 2 --process-id 0 FOLDER
 
 HOST is the address of process 0, and every host must see FOLDER. With FOLDER alone, it runs in one
 process. docs/hosts.md says what is exchanged.
