@@ -32,7 +32,7 @@ def _bytes(types: str) -> int:
 
 def _place(name: str) -> tuple[str, str]:
     """The stage of the driver that an operation belongs to, and how often it runs there."""
-    stage = "first" if "_first_stage" in name else "later" if "_later_stage" in name else "none"
+    stage = "first" if "_first_stage" in name else "later" if "later_stage" in name else "none"
     if "jit(check)" in name:
         when, rest = "check", name.partition("jit(check)")[2]
     elif "while/body/while/" in name:

@@ -71,3 +71,8 @@ def in_turn(routine: Callable[[Tree], Tree], A: Tree) -> Tree:
     calls at once, which on two cores is two, wait for each other for ever. It has no reverse mode.
     """
     return turns.call(routine, A)
+
+
+def natively(routine: Callable[[Tree], Tree], A: Tree) -> Tree:
+    """``in_turn`` for a long loop of tiny steps. ``native.as_one_kernel`` says what it may hold."""
+    return turns.call(routine, A, is_native=True)

@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import inputs, native, tree
 from prisma_jax.core.identity import moving
 from prisma_jax.core.tree import Tree
 
@@ -30,12 +30,18 @@ class _Plan(NamedTuple):
     results: tuple[Any, ...]  # their types in one lane
     portable: bool  # whether the routine is traced afresh at each call, as a shard_map needs
     everywhere: bool
+    is_native: bool
     mapped: tuple[bool, ...]  # which arguments have lanes
     lanes: tuple[int, ...] = ()  # the leading axes of those, and of every result
 
 
-def call(routine: Callable[[Tree], Tree], A: Tree, *, everywhere: bool = False) -> Tree:
-    """``routine(A)``. With ``everywhere`` accelerators take turns too, which saves memory."""
+def call(
+    routine: Callable[[Tree], Tree], A: Tree, *, everywhere: bool = False, is_native: bool = False
+) -> Tree:
+    """``routine(A)``. With ``everywhere`` accelerators take turns too, which saves memory.
+
+    With ``is_native``, a single CPU device runs it as one kernel.
+    """
     routine, (leaves, structure) = tree.precise(routine), jax.tree.flatten(A)
     traced, like = jax.make_jaxpr(routine, return_shape=True)(A)
     on_mesh, count = bool(jax.sharding.get_abstract_mesh().auto_axes), len(leaves)
@@ -47,7 +53,8 @@ def call(routine: Callable[[Tree], Tree], A: Tree, *, everywhere: bool = False) 
         return jax.core.eval_jaxpr(traced.jaxpr, arguments[count:], *arguments[:count])
 
     arguments = leaves if portable else [*leaves, *traced.consts]
-    plan = _Plan(flat, tuple(traced.out_avals), portable, everywhere, (False,) * len(arguments))
+    results, mapped = tuple(traced.out_avals), (False,) * len(arguments)
+    plan = _Plan(flat, results, portable, everywhere, is_native, mapped)
     return jax.tree.unflatten(jax.tree.structure(like), _call.bind(*arguments, plan=plan))
 
 
@@ -76,6 +83,14 @@ def _run(*arguments: Array, plan: _Plan, on_cpu: bool) -> list[Array]:
             check_vma=False,
         )
     return [y.reshape(plan.lanes + y.shape[1:]) for y in every_lane(stacks, shared)]
+
+
+def _lower_on_cpu(context: Any, *arguments: Any, plan: _Plan) -> Any:
+    # Among several devices the routine may gain an exchange, which one kernel cannot hold.
+    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    if plan.is_native and alone:
+        plan = plan._replace(routine=native.as_one_kernel(plan.routine))
+    return mlir.lower_fun(functools.partial(_run, on_cpu=True))(context, *arguments, plan=plan)
 
 
 def _dividing_axes(count: int) -> tuple[Any, ...]:
@@ -111,7 +126,7 @@ def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], *, plan: _Plan) ->
 
     results = tuple(itertools.compress(plan.results, floating))
     mapped = plan.mapped + tuple(plan.mapped[index] for index in indices)
-    forward = plan._replace(routine=pushed, results=results, mapped=mapped)
+    forward = plan._replace(routine=pushed, results=results, mapped=mapped, is_native=False)
     values = _call.bind(*arguments, plan=plan)
     slopes = iter(_call.bind(*arguments, *moves.values(), plan=forward))
     pairs = zip(values, floating, strict=True)
@@ -142,6 +157,6 @@ def _batch(arguments: Sequence[Array], axes: Sequence[Any], *, plan: _Plan) -> A
 _call.def_impl(functools.partial(_run, on_cpu=True))
 _call.def_abstract_eval(_types)
 mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_run, on_cpu=False)))
-mlir.register_lowering(_call, mlir.lower_fun(functools.partial(_run, on_cpu=True)), platform="cpu")
+mlir.register_lowering(_call, _lower_on_cpu, platform="cpu")
 ad.primitive_jvps[_call] = _jvp
 batching.primitive_batchers[_call] = _batch

@@ -17,7 +17,7 @@ from jax import Array
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg import dense
+from prisma_jax.linalg import banded, dense
 from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.method import Method
@@ -35,12 +35,21 @@ from prisma_jax.methods.state import State
 # Up to this many unknowns the Hessian is formed and factorised: 50 MB, and a few Gflop a step.
 MOST_DENSE = 2500
 
+# From this many, a dense factorisation is slow enough to be worth looking for a band.
+_FEWEST_BANDED = 300
+
 # The accuracy and the most steps of conjugate gradients. After a factorisation they only mend its
 # rounding. With no matrix, a rough direction is enough, since the next step corrects it.
 _REFINING, _MATRIX_FREE = (1e-4, 10), (1e-2, 500)
 
-# A round ends once its error is this share of its own move, or after this many steps.
-_ROUND_ACCURACY, _LONGEST_ROUND = 0.3, 50
+# A round ends once its error is this share of its own move.
+_ROUND_ACCURACY = 0.3
+
+# Or it ends after a step for each ten unknowns, within these counts: a step finds few new kinks.
+_HARD_ROUND, _LONGEST_ROUND = 50, 400
+
+# The method has long since ended by this many of its longest rounds, unless directions are rough.
+_MOST_ROUNDS = 40
 
 # β and ρ begin at these shares of their natural sizes, and never exceed them.
 _FIRST_BETA, _FIRST_RHO = 0.1, 1e-3
@@ -48,6 +57,9 @@ _FIRST_BETA, _FIRST_RHO = 0.1, 1e-3
 # A round should leave this share of each residual. If not, the worst row's β shrinks by the second
 # factor and the others in proportion, and ρ by the third.
 _EXPECTED, _BETA_SHRINKS, _RHO_SHRINKS = 0.25, 100.0, 10.0
+
+# After a hard round β shrinks by this instead, since a smaller one makes the next harder still.
+_BETA_CREEPS = 2.0
 
 # Rounds that may pass without halving the residual: enough for ρ to shrink through a precision.
 _PATIENCE = 20
@@ -135,7 +147,8 @@ class Newton(Method):
         y_new = jnp.where(agree, y_linear, y_new)
 
         moved = s.beta @ (y - s.u) ** 2 + s.rho @ (s.x - s.centre) ** 2
-        solved = ~(decrement > _ROUND_ACCURACY**2 * moved + blur) | (s.taken + 1 >= _LONGEST_ROUND)
+        solved = ~(decrement > _ROUND_ACCURACY**2 * moved + blur)
+        solved |= s.taken + 1 >= _longest_round(x.size)
         s = s._replace(x=x, taken=s.taken + 1, residual=jnp.full_like(a, jnp.inf))
         return tree.where(solved, _end_round(s, y_new), s)
 
@@ -160,6 +173,15 @@ class Newton(Method):
         # A solution at the origin has no rounding of its own, so only the origin itself can pass.
         lost = jnp.max(abs(x / state.units)) < rounding.cancellation(x) * state.natural[0]
         return stacked.variable(jnp.where(lost, 0, x)), stacked.split(state.u)
+
+
+def most_steps(unknowns: int) -> int:
+    """A budget for the method."""
+    return _MOST_ROUNDS * _longest_round(unknowns)
+
+
+def _longest_round(unknowns: int) -> int:
+    return min(max(unknowns // 10, _HARD_ROUND), _LONGEST_ROUND)
 
 
 def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map) -> NewtonState:
@@ -205,15 +227,22 @@ def _direction(stacked: Stacked, s: NewtonState, hessian: Map, stiffness: Map, b
     def matvec(d: Array) -> Array:
         return hessian(d) + stacked.pull(stiffness(stacked.image(d)))
 
-    if stacked.unknowns <= MOST_DENSE:
-        precondition, (tol, steps) = (
-            dense.cholesky_solver(dense.matrix_of(matvec, b), s.rho),
-            _REFINING,
-        )
-    else:
+    def solve(precondition: Map, tol: float, steps: int) -> Array:
+        return conjugate_gradients(matvec, s.rho, b, precondition, tol=tol, max_steps=steps)
+
+    def in_general() -> Array:
+        if stacked.unknowns <= MOST_DENSE:
+            return solve(dense.cholesky_solver(dense.matrix_of(matvec, b), s.rho), *_REFINING)
         diagonal = s.curvature + s.rho + stiff_diagonal(stacked, stiffness, s.beta)
-        precondition, (tol, steps) = (lambda r: r / diagonal), _MATRIX_FREE
-    d = conjugate_gradients(matvec, s.rho, b, precondition, tol=tol, max_steps=steps)
+        return solve(lambda r: r / diagonal, *_MATRIX_FREE)
+
+    if stacked.unknowns < _FEWEST_BANDED:
+        d = in_general()
+    else:
+        band, fits = banded.band_of(matvec, b)
+        d = lanes.either(
+            fits, lambda: solve(banded.banded_solver(band, s.rho), *_REFINING), in_general
+        )
     return jnp.where(jnp.all(jnp.isfinite(d)), d, 0)
 
 
@@ -230,10 +259,11 @@ def _end_round(s: NewtonState, y: Array) -> NewtonState:
     noise = rounding.cancellation(y) * (s.reach + abs(s.beta * s.u) + 1e-3 * length * s.rows)
     missed = jnp.where(misses > noise, misses / s.rows, 0)
     worst = jnp.max(missed, initial=0)
-    factor = jnp.maximum(_BETA_SHRINKS * tree.ratio(missed, worst), 1)
+    most = tree.cast(jnp.where(s.taken > _HARD_ROUND, _BETA_CREEPS, _BETA_SHRINKS), y)
+    factor = jnp.maximum(most * tree.ratio(missed, worst), 1)
     beta = jnp.where(misses > _EXPECTED * old.misses, old.beta / factor, old.beta)
     # A small β magnifies rounding, and makes a round hard. The y of an unfinished one is no good.
-    unfinished = s.taken >= _LONGEST_ROUND
+    unfinished = s.taken >= _longest_round(s.x.size)
     beta = jnp.where((worst > 0) & ~unfinished, beta, _RHO_SHRINKS * old.beta)
 
     pull = typical(s.rho * (s.x - s.centre) * s.units)

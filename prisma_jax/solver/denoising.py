@@ -13,7 +13,7 @@ from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.denoising import Accelerated, Denoising, Iterate, duality_gap
-from prisma_jax.methods.newton import Newton, NewtonState
+from prisma_jax.methods.newton import Newton, NewtonState, most_steps
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
@@ -43,9 +43,6 @@ _CHECK_EVERY = 20
 
 # First-order steps get about the time that Newton's method would take, within these counts.
 _FEWEST_STEPS, _SQUARED_UNKNOWNS_A_STEP, _MOST_STEPS = 300, 500, 5000
-
-# Newton's method has long since ended by this many steps, unless its directions are too rough.
-_NEWTON_STEPS = 2000
 
 # With more unknowns there is no Newton stage, whose memory is several times the first's.
 _MOST_FOR_NEWTON = 50_000
@@ -144,9 +141,8 @@ class DenoisingTask(Task):
             return tree.where(found.gap <= first.gap, found, first)
 
         state = method.start(self.problem, before.x, self._state(before, jnp.zeros_like(tol)))
-        return Stage(
-            method, self.problem, state, check, 1, lambda _, found: found.estimate, _NEWTON_STEPS
-        )
+        budget = most_steps(self.unknowns)
+        return Stage(method, self.problem, state, check, 1, lambda _, found: found.estimate, budget)
 
     def _state(self, end: Iterate, value: Array) -> State:
         weight = self.denoising().weight

@@ -6,14 +6,14 @@ concrete, so a stage that is not reached is never compiled.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import devices, inputs, lanes, tree
+from prisma_jax.core import devices, effort, inputs, lanes, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.solver.derivative import undefined_unless
@@ -24,6 +24,13 @@ from prisma_jax.solver.status import Status
 
 # Makes a stage from what is handed to it, the steps taken so far, and the tolerance.
 StageMaker = Callable[[Tree, Array, Array], Stage]
+Maker = TypeVar("Maker")
+
+
+def only_checks(maker: Maker) -> Maker:
+    """Mark a stage that takes no step, and so is not worth a compiler's time."""
+    maker.only_checks = True  # type: ignore[attr-defined]
+    return maker
 
 
 class Task(Pytree):
@@ -72,15 +79,16 @@ def drive(task: Task, warm_start: Any, settings: Options, valid: ArrayLike, thro
 
 
 def _solve(task: Task, earlier: Tree, settings: Options, valid: ArrayLike) -> Solution:
-    run, pending = _first_stage(task, earlier, settings, valid)
-    for index in range(1, len(task.stages())):
+    run, pending = effort.suited(_first_stage, task, earlier, settings, valid)
+    for index, maker in enumerate(task.stages()[1:], 1):
         if inputs.is_traced(pending):
             run = _remaining_stages(task, run, pending, settings, index)
             break
         if not pending:
             break
-        run, pending = _later_stage(task, run, settings, index)
-    return _result(task, run)
+        once = getattr(maker, "only_checks", False)
+        run, pending = effort.suited(_later_stage(index), task, run, settings, once=once)
+    return effort.suited(_result, task, run, once=True)
 
 
 def _read_warm_start(task: Task, warm_start: Any) -> Tree:
@@ -94,7 +102,6 @@ def _read_warm_start(task: Task, warm_start: Any) -> Tree:
     return task.read_state(state, result)
 
 
-@jax.jit
 @tree.precise
 def _first_stage(task: Task, earlier: Tree, settings: Options, valid: Array) -> tuple[Run, Array]:
     task, earlier, settings = lax.stop_gradient((task, earlier, settings))
@@ -103,26 +110,28 @@ def _first_stage(task: Task, earlier: Tree, settings: Options, valid: Array) -> 
     return run, lanes.any_lane(task.goes_on(run))
 
 
-@functools.partial(jax.jit, static_argnames="index")
-@tree.precise
-def _later_stage(task: Task, run: Run, settings: Options, index: int) -> tuple[Run, Array]:
-    task, run, settings = lax.stop_gradient((task, run, settings))
-    resumes = task.goes_on(run)
-    stage = task.stages()[index](run.state, run.steps, settings.tol)
-    run = lanes.per_lane(resumes, run_stage(stage, settings, after=run, resumes=resumes), run)
-    return run, lanes.any_lane(task.goes_on(run))
+@functools.cache
+def _later_stage(index: int) -> Callable[..., tuple[Run, Array]]:
+    @tree.precise
+    def later_stage(task: Task, run: Run, settings: Options) -> tuple[Run, Array]:
+        task, run, settings = lax.stop_gradient((task, run, settings))
+        resumes = task.goes_on(run)
+        stage = task.stages()[index](run.state, run.steps, settings.tol)
+        run = lanes.per_lane(resumes, run_stage(stage, settings, after=run, resumes=resumes), run)
+        return run, lanes.any_lane(task.goes_on(run))
+
+    return later_stage
 
 
 @functools.partial(jax.jit, static_argnames="first")
 def _remaining_stages(task: Task, run: Run, pending: Array, settings: Options, first: int) -> Run:
     task, run, settings = lax.stop_gradient((task, run, settings))
     for index in range(first, len(task.stages())):
-        go_on = functools.partial(_later_stage, task, settings=settings, index=index)
+        go_on = functools.partial(jax.jit(_later_stage(index)), task, settings=settings)
         run, pending = lax.cond(pending, go_on, lambda run: (run, jnp.asarray(False)), run)
     return run
 
 
-@jax.jit
 @tree.precise
 def _result(task: Task, run: Run) -> Solution:
     run = lax.stop_gradient(run)

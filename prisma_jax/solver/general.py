@@ -20,7 +20,7 @@ from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
 from prisma_jax.solver import rays, report
 from prisma_jax.solver.derivative import with_tangent
-from prisma_jax.solver.driver import StageMaker, Task
+from prisma_jax.solver.driver import StageMaker, Task, only_checks
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import residual_tol
 from prisma_jax.solver.resumable import read_x, resumed
@@ -35,9 +35,6 @@ _CHECK_EVERY = 10
 # First-order steps get about the time that Newton's method would take: this many steps, and one
 # more for each unknown. Without a factorisation that method gains less, so it waits no longer.
 _FIRST_ORDER_STEPS = 300
-
-# Newton's method has long since ended by this many steps, unless its directions are too rough.
-_NEWTON_STEPS = 2000
 
 # A round of Newton's method gains several digits, so the verdict asks it for three more until so
 # many rounds have passed with no gain. At its very end it is let off a little.
@@ -174,6 +171,7 @@ class General(Task):
 
         return Stage(self.method, self.problem, handed.state, check, _CHECK_EVERY, keep)
 
+    @only_checks
     def _verdict(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         def check(state: State, at: Occasion) -> Check:
             found = report.unjudged(self.problem, state, at)._replace(residual=handed.residual)
@@ -211,8 +209,9 @@ class General(Task):
 
         u, v = tree.scale(handed.residual <= _NEAR, (before.u, before.v))
         state = method.start(self.problem, before.x, before._replace(u=u, v=v))
-        return Stage(method, self.problem, state, check, 1, keep, _NEWTON_STEPS)
+        return Stage(method, self.problem, state, check, 1, keep, newton.most_steps(state.x.size))
 
+    @only_checks
     def _diagnosis(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         def check(state: State, at: Occasion) -> Check:
             stacked = Stacked(self.problem, self.x0)

@@ -11,6 +11,7 @@ units that balance that Hessian.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,6 +20,7 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.krylov import Operator
 from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.scaling import magnitude
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point
@@ -26,6 +28,10 @@ from prisma_jax.solver.verdict import Multipliers
 
 # Up to this many unknowns, a factorisation costs less than the steps of MINRES that it saves.
 _MOST_DENSE = 256
+
+# A derivative is NaN if rounding it would move the balanced system's right side by over this share.
+# A residual does not show that, since nearly collinear columns cancel in it.
+_MOST_BLUR = 3e-3
 
 
 class Saddle(NamedTuple):
@@ -56,10 +62,10 @@ def differentiate(
     """
     state, value, found = lax.stop_gradient((state, value, found))
     stacked = Stacked(problem, state.x)
-    y, steps, units = _from_state(stacked, state) if found is None else found
-    if found is not None:  # at the verdict's step, a trace of y can hold a slack row at its bound
-        of_g = jnp.arange(stacked.rows) < stacked.smoothed
-        steps = jnp.where(of_g, rounding.visible(steps) ** 0.5 * steps, steps)
+    if found is None:
+        y, steps, units = _from_state(stacked, state)
+    else:
+        y, steps, units = _settled(Stacked(lax.stop_gradient(problem), state.x), state.x, found)
     balanced = _Balanced(problem, stacked.like, units, jnp.sqrt(steps))
     reduce = None
     if stacked.unknowns <= _MOST_DENSE and found is not None:
@@ -76,6 +82,24 @@ def differentiate(
         v=state.v if problem.h is None else duals[-1],
         value=value,
     )
+
+
+def _settled(stacked: Stacked, x: Tree, found: Multipliers) -> Multipliers:
+    """The verdict's multipliers, made to agree with x about which kinks are active.
+
+    Its steps are long, so a little noise in y can hold at a kink an entry that is far from it. Here
+    each step is as short as the force needs to move Mx, if rounding leaves that visible.
+    """
+    (y, steps, units), point = found, tree.to_vector(x)
+    yielding, reach = jax.vmap(lambda sizes: magnitude(stacked.image, sizes))(
+        jnp.stack([units, point])
+    )
+    least = tree.ratio(rounding.visible(y) * reach, abs(y))
+    short = stacked.tied(jnp.minimum(tree.positive_or(yielding**2 + least, jnp.inf), steps))
+    w = stacked.image(point) + short * y
+    of_g = jnp.arange(stacked.rows) < stacked.smoothed
+    steps = jnp.where(of_g, rounding.visible(y) ** 0.5 * steps, steps)
+    return Multipliers((w - stacked.prox(w, short)) / short, steps, units)
 
 
 def _from_state(stacked: Stacked, state: State) -> Multipliers:
@@ -126,7 +150,10 @@ def _preconditioned(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
     eps, is_double = rounding.eps(first), first.dtype.itemsize == 8
     tol, shift = (rounding.slack(first), eps**0.5) if is_double else (eps, 0.0)
     solve = dense.cholesky_solver(matrix, shift * jnp.diagonal(matrix))
-    return minres(hessian, b, tol=tol, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
+    move = minres(hessian, b, tol=tol, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
+    return tree.scale(
+        jnp.where(eps * tree.norm(move[0]) > _MOST_BLUR * tree.norm(b), jnp.nan, 1), move
+    )
 
 
 def _on_active_set(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:

@@ -1,0 +1,80 @@
+"""Finding that a semidefinite operator is banded, from a few products; and solving with it.
+
+Signals, splines and control problems tie each unknown to its neighbours alone. Their Hessians are
+too ill-conditioned for conjugate gradients, yet factorise in linear time.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.linalg.krylov import scattered
+
+# The diagonals on each side of the main one: enough for fourth differences of two channels.
+WIDTH = 8
+
+
+def band_of(matvec: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+    """Row j holds the entries (j, j), …, (j + WIDTH, j). Also whether there are no others.
+
+    Columns more than 2·WIDTH apart share no row, so one product reads them all.
+    """
+    size, period = like.size, 2 * WIDTH + 1
+    index, offsets = jnp.arange(size), jnp.arange(WIDTH + 1)
+    combs = (index[None, :] % period == jnp.arange(period)[:, None]).astype(like.dtype)
+    noise = scattered(like)
+    images = jax.vmap(matvec)(jnp.concatenate([combs, noise[None]]))
+    rows = index[:, None] + offsets[None, :]
+    band = images.at[index[:, None] % period, rows].get(mode="fill", fill_value=0)
+
+    # The column that each comb has within the band of each row.
+    columns = index[None, :] + (jnp.arange(period)[:, None] - index + WIDTH) % period - WIDTH
+    parts = images[:-1] * noise.at[columns].get(
+        mode="fill", fill_value=0, wrap_negative_indices=False
+    )
+    miss = abs(sum(parts) - images[-1])  # row by row, which XLA fuses
+    return band, jnp.all(miss <= rounding.slack(like) * sum(abs(parts)))
+
+
+def banded_solver(band: Array, shift: Array) -> Callable[[Array], Array]:
+    """Solves with a definite matrix that is within rounding of the banded one + diag(shift)."""
+    diagonal = tree.positive_or(abs(band[:, 0]) + shift, 1)
+    least = rounding.cancellation(band) * diagonal
+    factor = lanes.natively(_factorise, (band.at[:, 0].set(diagonal + least), least))
+    return lambda b: lanes.natively(_substitute, (*factor, b))
+
+
+def _shifted(window: Array) -> Array:
+    """Without its first entry along each axis, and with a zero for a last one."""
+    return lax.pad(window, jnp.zeros((), window.dtype), [(-1, 1, 0)] * window.ndim)
+
+
+def _factorise(arguments: tuple[Array, Array]) -> tuple[Array, Array]:
+    """D and the columns of L in L·D·Lᵀ, with no pivot below its given least."""
+
+    def eliminate(owed: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        column = given[0] - jnp.pad(owed[0], (0, 1))
+        pivot = jnp.maximum(column[0], given[1])
+        below = column[1:] / pivot
+        return _shifted(owed) + below[:, None] * column[None, 1:], (pivot, below)
+
+    return lax.scan(eliminate, jnp.zeros((WIDTH, WIDTH), arguments[0].dtype), arguments)[1]
+
+
+def _substitute(arguments: tuple[Array, Array, Array]) -> Array:
+    pivots, below, b = arguments
+
+    def forward(owed: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry = given[1] - owed[0]
+        return _shifted(owed) + entry * given[0], entry
+
+    def backward(later: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+        entry = given[1] - jnp.sum(given[0] * later)
+        return jnp.concatenate([entry[None], later[:-1]]), entry
+
+    window = jnp.zeros(WIDTH, b.dtype)
+    half = lax.scan(forward, window, (below, b))[1] / pivots
+    return lax.scan(backward, window, (below, half), reverse=True)[1]
