@@ -7,27 +7,61 @@ attribute. Here the same mark is put on loops of our own that are larger.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+_available = Primitive("prisma_jax_native")
+
+
+def is_available() -> Array:
+    """Whether such loops are quick where this runs. The compiler sees a constant."""
+    return _available.bind()
+
+
+def suits(context: Any) -> bool:
+    """The same, while lowering for a CPU. Among several devices a loop may gain an exchange."""
+    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    return alone and _takes_the_mark()
 
 
 def as_one_kernel(routine: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """``routine``, marked if this XLA takes the mark. It must run on a single CPU device.
+    """``routine``, marked, for a lowering that ``suits``.
 
     It may hold no scatter, sort, matrix product or long sum, which XLA leaves to libraries.
     """
-    return _marked(routine) if _takes_the_mark() else routine
 
-
-def _marked(routine: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     def call(*arguments: Array) -> list[Array]:
         first, *rest = jax.jit(routine, keep_unused=True)(*arguments)
         return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
     return call
+
+
+def entry(array: Array, index: Array) -> Array:
+    """``array[index]``, with no handling of a negative index."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, value: Array, index: Array, axis: int = 0) -> Array:
+    """``array.at[index].set(value)`` along ``axis``, without a scatter."""
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def listed(chosen: Array) -> tuple[Array, Array]:
+    """The places where ``chosen`` holds, followed by rubbish; and their number."""
+
+    def visit(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        return put(found[0], k, found[1]), found[1] + entry(chosen, k).astype(jnp.int32)
+
+    none = jnp.zeros(len(chosen), jnp.int32), jnp.int32(0)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(chosen)), visit, none)
 
 
 @functools.cache
@@ -40,7 +74,15 @@ def _takes_the_mark() -> bool:
     device = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
     like = jax.ShapeDtypeStruct((3, 2), jnp.float32, sharding=device)
     try:
-        jax.jit(_marked(running_sum)).lower(like).compile()
+        jax.jit(as_one_kernel(running_sum)).lower(like).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+_available.def_impl(lambda: jax.jit(is_available)())
+_available.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_available, lambda _: [mlir.ir_constant(np.False_)])
+mlir.register_lowering(
+    _available, lambda context: [mlir.ir_constant(np.bool_(suits(context)))], platform="cpu"
+)

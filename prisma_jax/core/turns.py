@@ -86,9 +86,7 @@ def _run(*arguments: Array, plan: _Plan, on_cpu: bool) -> list[Array]:
 
 
 def _lower_on_cpu(context: Any, *arguments: Any, plan: _Plan) -> Any:
-    # Among several devices the routine may gain an exchange, which one kernel cannot hold.
-    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    if plan.is_native and alone:
+    if plan.is_native and native.suits(context):
         plan = plan._replace(routine=native.as_one_kernel(plan.routine))
     return mlir.lower_fun(functools.partial(_run, on_cpu=True))(context, *arguments, plan=plan)
 

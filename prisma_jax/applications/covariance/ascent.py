@@ -12,19 +12,17 @@ from jax import Array, lax
 
 from prisma_jax.applications.covariance import definite
 from prisma_jax.applications.covariance.certificate import (
-    Certified,
-    certify,
+    certify_if_due,
     may_be_unbounded,
     on_support,
 )
 from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
-from prisma_jax.core import lanes, tree
+from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.rounding import cholesky_error
 from prisma_jax.linalg.krylov import scattered
 from prisma_jax.methods.method import Method
 from prisma_jax.solver.loop import Check, Occasion, Stage
-from prisma_jax.solver.status import RUNNING
 
 # Most checks only read the forecast; the few that certify cost about two steps each.
 _CHECK_EVERY = 4
@@ -113,9 +111,15 @@ def stage(problem: CovarianceProblem, given: Handover, *, rough: bool) -> Stage:
     method, working = DualAscent(rough), CovarianceProblem(*(a.astype(dtype) for a in problem))
 
     def check(state: AscentState, at: Occasion) -> Check:
+        def point() -> tuple[Array, Array]:
+            # An entry on a face of the rounded box belongs on the same face of the true one.
+            U = state.U.astype(problem.S.dtype)
+            U = jnp.where(abs(state.U) >= working.lam, jnp.sign(U) * problem.lam, U)
+            return state.X.astype(U.dtype), problem.project(U)
+
         hopeful = given.promising | (state.slope < jnp.inf)
         forecast = jnp.where(hopeful, _forecast(working, state), jnp.inf)
-        return _check(problem, state, at, jnp.where(at.last, 0, forecast))
+        return certify_if_due(problem, point, at, forecast)
 
     def keep(state: AscentState, found: Check) -> Handover:
         X, U, at_floor = found.estimate
@@ -146,26 +150,3 @@ def _forecast(problem: CovarianceProblem, state: AscentState) -> Array:
     E = jnp.where(on_support(state.U, problem.lam, state.X), 0, state.X)
     probes = jnp.sign(scattered(jnp.zeros((len(W), _PROBES), W.dtype)))
     return jnp.vdot(W @ (E @ probes), E @ (W @ probes)) / (2 * probes.size)
-
-
-def _check(problem: CovarianceProblem, state: AscentState, at: Occasion, forecast: Array) -> Check:
-    """The certificate, if the solve may end here or a history is kept; else a placeholder."""
-    S, lam, _ = problem
-    forecast, unknown = forecast.astype(S.dtype), jnp.full((), jnp.inf, S.dtype)
-    due = forecast <= jnp.maximum(at.tol, cholesky_error(S))
-
-    def certificate() -> Check:
-        # An entry on a face of the rounded box belongs on the same face of the true one.
-        U = state.U.astype(S.dtype)
-        U = jnp.where(abs(state.U) >= lam.astype(state.U.dtype), jnp.sign(U) * lam, U)
-        return certify(problem, state.X.astype(S.dtype), problem.project(U), -unknown)
-
-    if not at.recorded:
-        nothing = Certified(jnp.zeros_like(S), jnp.zeros_like(S), jnp.asarray(False))
-        skipped = Check(nothing, unknown, unknown, unknown, forecast, jnp.int32(RUNNING))
-        return lanes.when(due, certificate, skipped)
-    found = certificate()
-    return found._replace(
-        error=jnp.where(due, found.error, jnp.maximum(found.error, forecast)),
-        status=jnp.where(due, found.status, RUNNING),
-    )

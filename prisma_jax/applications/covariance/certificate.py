@@ -1,5 +1,6 @@
 """The sparse estimate that a method's state stands for, and the duality gap that proves it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from prisma_jax.applications.covariance.definite import log_det_below, symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import cholesky_error, slack
-from prisma_jax.solver.loop import Check
+from prisma_jax.solver.loop import Check, Occasion
 from prisma_jax.solver.status import RUNNING, Status
 
 # A gap within this factor of its own allowances for rounding is as small as it will get.
@@ -69,6 +70,34 @@ def certify(problem: CovarianceProblem, dense: Array, U: Array, known_log_det: A
         residual=tree.ratio(tree.norm(dense - X), tree.norm(dense)),
         error=gap / n,
         status=jnp.where(unbounded, int(Status.UNBOUNDED), status),
+    )
+
+
+def certify_if_due(
+    problem: CovarianceProblem,
+    point: Callable[[], tuple[Array, Array]],
+    at: Occasion,
+    forecast: Array,
+) -> Check:
+    """``certify`` X and U if the solve may end here or a history is kept; else a placeholder.
+
+    ``forecast`` is a guess at the gap per variable.
+    """
+    S = problem.S
+    forecast, unknown = jnp.where(at.last, 0, forecast.astype(S.dtype)), tree.cast(jnp.inf, S)
+    due = forecast <= jnp.maximum(at.tol, cholesky_error(S))
+
+    def certificate() -> Check:
+        return certify(problem, *point(), -unknown)
+
+    if not at.recorded:
+        nothing = Certified(jnp.zeros_like(S), jnp.zeros_like(S), jnp.asarray(False))
+        skipped = Check(nothing, unknown, unknown, unknown, forecast, jnp.int32(RUNNING))
+        return lanes.when(due, certificate, skipped)
+    found = certificate()
+    return found._replace(
+        error=jnp.where(due, found.error, jnp.maximum(found.error, forecast)),
+        status=jnp.where(due, found.status, RUNNING),
     )
 
 

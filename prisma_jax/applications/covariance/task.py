@@ -4,11 +4,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prisma_jax.applications.covariance import ascent, split
+from prisma_jax.applications.covariance import ascent, columns, split
 from prisma_jax.applications.covariance.definite import LARGE, inverse, symmetric
 from prisma_jax.applications.covariance.derivative import differentiate
 from prisma_jax.applications.covariance.problem import (
@@ -74,9 +75,14 @@ class CovarianceTask(Task):
     def stages(self) -> Sequence[StageMaker]:
         if self.method is not None:
             return [functools.partial(self._split, self.method)]
-        rough = [functools.partial(self._ascent, True)] if len(self.S) > LARGE else []
-        exact = functools.partial(self._ascent, False)
-        return [*rough, exact, functools.partial(self._split, _FALLBACK)]
+        exact = [functools.partial(self._ascent, False), functools.partial(self._split, _FALLBACK)]
+        if len(self.S) <= LARGE:
+            return exact
+        sparse = [self._columns] if jax.default_backend() == "cpu" else []
+        return [*sparse, functools.partial(self._ascent, True), *exact]
+
+    def _columns(self, given: Handover, steps: Array, tol: Array) -> Stage:
+        return columns.stage(self.problem, given)
 
     def _ascent(self, rough: bool, given: Handover, steps: Array, tol: Array) -> Stage:
         return ascent.stage(self.problem, given, rough=rough)

@@ -19,10 +19,10 @@ from prisma_jax.methods.working_set.sums import sums
 _RELAX, _RAISE = 0.98, 1.3
 
 # However loose the target, the residual must fall to this share, or nothing might move.
-_LEAST_GAIN = 0.5
+LEAST_GAIN = 0.5
 
 # The method's next step goes on from there, with new columns.
-_MOST_STEPS = 1000
+MOST_STEPS = 1000
 
 
 class _Point(NamedTuple):
@@ -55,7 +55,7 @@ def minimise(model: Model, share: Array, noise: Array) -> Answer:
         )
         met, residual = tree.ratio(bend, length), point.curvature**2 * length
         first = jnp.where(point.first > 0, point.first, residual)
-        done = residual <= jnp.minimum(share**2 * size, _LEAST_GAIN**2 * first) + floor
+        done = residual <= jnp.minimum(share**2 * size, LEAST_GAIN**2 * first) + floor
 
         theta = jnp.where(onward < 0, 1, point.theta)
         next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
@@ -67,11 +67,11 @@ def minimise(model: Model, share: Array, noise: Array) -> Answer:
 
     one, here = jnp.ones((), scale.dtype), (model.x, model.gradient)
     start = _Point(*here, *here, one, one, 0 * one, jnp.asarray(False), jnp.int32(0))
-    end = lax.while_loop(lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start)
-    return Answer(end.x, end.x - model.x + _balance(model, end.x, end.slope, noise), end.done)
+    end = lax.while_loop(lambda point: ~point.done & (point.steps < MOST_STEPS), advance, start)
+    return Answer(end.x, end.x - model.x + balance(model, end.x, end.slope, noise), end.done)
 
 
-def _balance(model: Model, x: Array, slope: Array, noise: Array) -> Array:
+def balance(model: Model, x: Array, slope: Array, noise: Array) -> Array:
     """The move of the unpenalised entries after which their slope is zero, as the gap needs."""
     penalty = model.penalty
     free = penalty.is_smooth(x) & (penalty.gradient(jnp.ones_like(x)) == 0)
@@ -81,6 +81,6 @@ def _balance(model: Model, x: Array, slope: Array, noise: Array) -> Array:
         -unit * slope,
         tol=rounding.cancellation(x),
         atol=tree.norm(unit * noise),
-        maxiter=_MOST_STEPS,
+        maxiter=MOST_STEPS,
     )
     return jnp.where(jnp.isfinite(jnp.sum(move)), unit * move, 0)

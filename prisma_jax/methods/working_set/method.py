@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.core import lanes, native, rounding, tree
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import Design
 from prisma_jax.methods.method import Method
-from prisma_jax.methods.working_set import descent, hessian, model
+from prisma_jax.methods.working_set import coordinates, descent, hessian, model
 from prisma_jax.methods.working_set.gap import Dual, duality_gap
 from prisma_jax.methods.working_set.losses import Curvature, Loss, Squares
 from prisma_jax.methods.working_set.penalty import Penalty
@@ -292,10 +292,23 @@ def _minimise_model(
         quadratic = model.Model(x, here.gradient, G, penalty, scale)
         return model.minimise(quadratic, state.caution, share, here.rounding)
 
-    if design.is_sparse:
-        near = penalty.violation(x, _NEAR * here.gradient, jnp.ones_like(x)) >= 0
-        kept = jnp.any((x != 0) | near, 1)
-        G = G._replace(design=design.only(kept))
-        penalty = penalty._replace(l1=jnp.where(kept[:, None], penalty.l1, jnp.inf))
     quadratic = model.Model(x, here.gradient, G, penalty, scale)
-    return descent.minimise(quadratic, jnp.maximum(share, _FORCING * state.error), here.rounding)
+    share = jnp.maximum(share, _FORCING * state.error)
+    if not design.is_sparse:
+        return descent.minimise(quadratic, share, here.rounding)
+    near = penalty.violation(x, _NEAR * here.gradient, jnp.ones_like(x)) >= 0
+    kept = jnp.any((x != 0) | near, 1)
+
+    def by_products() -> model.Answer:
+        some = quadratic._replace(
+            hessian=G._replace(design=design.only(kept)),
+            penalty=penalty._replace(l1=jnp.where(kept[:, None], penalty.l1, jnp.inf)),
+        )
+        return descent.minimise(some, share, here.rounding)
+
+    def by_coordinates() -> model.Answer:
+        return coordinates.minimise(quadratic, kept, share, here.rounding)
+
+    if penalty.groups is not None or x.shape[1] > 1:
+        return by_products()
+    return lax.cond(native.is_available(), by_coordinates, by_products)

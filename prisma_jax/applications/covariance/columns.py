@@ -1,0 +1,145 @@
+"""The path for a large, sparse graph on a CPU: the dual's columns, one at a time.
+
+The best column j of W = S + U is W·b, where b solves a lasso whose Gram matrix is W (Banerjee, El
+Ghaoui and d'Aspremont, 2008; Friedman, Hastie and Tibshirani, 2008). Coordinate descent on b reads
+only the rows of j's neighbours, so a sweep costs n for each edge, where an inverse costs n³. The
+work is in float32, since the gap is of second order in its errors.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.applications.covariance.certificate import certify_if_due, may_be_unbounded
+from prisma_jax.applications.covariance.definite import symmetric
+from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
+from prisma_jax.core import lanes, native, tree
+from prisma_jax.core.native import entry, listed, put
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods.method import Method
+from prisma_jax.solver.loop import Check, Occasion, Stage
+
+# A column is done once a pass moves it by this share of what the first did, in squares.
+_SETTLED, _MOST_PASSES = 0.03, 50
+
+# Sweeps allowed for halving their change. Slower than that, the ascent is the better method.
+_PATIENCE = 6
+
+# The gap is about this share of the last sweep's change. It only says when to certify.
+_GAP_SHARE = 0.03
+
+
+class Columns(NamedTuple):
+    """Row j of ``B`` regresses variable j on the others."""
+
+    W: Array
+    B: Array
+    precisions: Array  # the diagonal of X
+    change: Array  # of W in the last sweep: squared, per variable, and in the metric of X
+    milestone: Array  # the change when it last halved
+    idle: Array  # sweeps since then
+
+
+class ColumnSweeps(Method):
+    """A step is a sweep. It stalls if W loses definiteness, or progress is slow."""
+
+    def init(self, problem: CovarianceProblem, x0: tuple[Array, Array]) -> Columns:
+        X, U = (array.astype(problem.S.dtype) for array in x0)
+        precisions, far = jnp.diagonal(X), tree.cast(jnp.inf, X)
+        B = jnp.where(jnp.eye(len(X), dtype=bool), 0, -X / precisions[:, None])
+        return Columns(problem.S + U, B, precisions, far, far, jnp.int32(0))
+
+    def step(self, problem: CovarianceProblem, state: Columns) -> Columns:
+        arguments = problem.S, problem.lam, state.W, state.B, state.precisions
+        W, B, precisions = lanes.natively(_sweep, arguments)
+        change = precisions @ (W - state.W) ** 2 @ precisions / len(W)
+        halved = change < state.milestone / 2
+        idle = jnp.where(halved, 0, state.idle + 1)
+        idle = jnp.where(jnp.all(precisions > 0) & (change < jnp.inf), idle, _PATIENCE)
+        return Columns(W, B, precisions, change, jnp.where(halved, change, state.milestone), idle)
+
+    def stalled(self, state: Columns) -> Array:
+        return state.idle >= _PATIENCE
+
+
+def stage(problem: CovarianceProblem, given: Handover) -> Stage:
+    """Sweeps from ``given``. The next stage gets their dual point only if it is feasible."""
+    method = ColumnSweeps()
+    working = CovarianceProblem(*(array.astype(jnp.float32) for array in problem))
+
+    def check(state: Columns, at: Occasion) -> Check:
+        def point() -> tuple[Array, Array]:
+            diagonal = jnp.eye(len(state.B), dtype=bool)
+            X = jnp.where(diagonal, 1, -state.B) * state.precisions[:, None]
+            X = symmetric(X).astype(problem.S.dtype)
+            U = jnp.where(X == 0, state.W.astype(X.dtype) - problem.S, jnp.sign(X) * problem.lam)
+            is_sound = jnp.all(state.precisions > 0) & (state.change < jnp.inf)
+            return tree.where(is_sound, (X, problem.project(U)), (given.X, given.U))
+
+        forecast = jnp.where((at.steps == 0) & given.promising, 0, _GAP_SHARE * state.change)
+        return certify_if_due(problem, point, at, forecast)
+
+    def keep(state: Columns, found: Check) -> Handover:
+        X, U, at_floor = found.estimate
+        feasible = ~may_be_unbounded(found)
+        U = jnp.where(feasible, U, given.U)
+        return given._replace(X=X, U=U, promising=jnp.asarray(False), final=at_floor & feasible)
+
+    start = method.init(working, (given.X, given.U))
+    can_begin = native.is_available() & (given.log_det > -jnp.inf)
+    start = start._replace(idle=jnp.where(can_begin, start.idle, _PATIENCE))
+    return Stage(method, working, start, check, 1, keep)
+
+
+def _sweep(arguments: tuple[Array, ...]) -> tuple[Array, Array, Array]:
+    S, lam, *start = arguments
+    index = jnp.arange(len(S), dtype=jnp.int32)
+
+    def update(j: Array, state: Tree) -> Tree:
+        W, B, precisions = state
+        b, w, explained = _regress(W, entry(S, j), entry(lam, j), entry(B, j), index != j)
+        w = jnp.where(index == j, 1, w)
+        W = put(put(W, w, j), w, j, axis=1)
+        return W, put(B, b, j), put(precisions, 1 / (1 - explained), j)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(S)), update, tuple(start))
+
+
+def _regress(W: Array, s: Array, lam: Array, b: Array, others: Array) -> tuple[Array, Array, Array]:
+    """Improve b in ⟨b, W·b⟩/2 − ⟨s, b⟩ + ‖λ∘b‖₁. Also gives W·b and ⟨b, W·b⟩. diag(W) is 1."""
+    zero, first = jnp.zeros((), W.dtype), jnp.int32(0)
+    used, count = listed(b != 0)
+    w = lax.fori_loop(
+        first, count, lambda i, w: w + entry(b, entry(used, i)) * entry(W, entry(used, i)), 0 * s
+    )
+    near, count = listed(others & ((b != 0) | (abs(s - w) > lam)))
+
+    def apply(b: Array, w: Array, k: Array, new: Array, change: Array) -> tuple[Array, Array]:
+        return put(b, new, k), w + change * entry(W, k)
+
+    def visit(i: Array, state: Tree) -> Tree:
+        # A move is made one visit late: XLA would copy an array that is read, then written.
+        (b, w), k = apply(*state[:-1]), entry(near, i)
+        free = entry(b, k) + entry(s, k) - entry(w, k)
+        new = free - lax.clamp(-entry(lam, k), free, entry(lam, k))
+        return b, w, k, new, new - entry(b, k), state[-1] + (new - entry(b, k)) ** 2
+
+    def another_pass(state: Tree) -> Tree:
+        b, w, _, enough, passes = state
+        *last, moved = lax.fori_loop(first, count, visit, (b, w, first, b[0], zero, zero))
+        b, w = apply(*last)
+        return b, w, moved, jnp.where(passes == 0, _SETTLED * moved, enough), passes + 1
+
+    b, w, *_ = lax.while_loop(
+        lambda state: (state[2] > state[3]) & (state[4] < _MOST_PASSES),
+        another_pass,
+        (b, w, zero + 1, zero, first),
+    )
+    explained = lax.fori_loop(
+        first,
+        count,
+        lambda i, total: total + entry(b, entry(near, i)) * entry(w, entry(near, i)),
+        zero,
+    )
+    return b, w, explained

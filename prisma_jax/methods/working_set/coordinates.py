@@ -1,0 +1,152 @@
+"""Minimise the same model by coordinate descent, for sparse columns on a CPU.
+
+A sweep reads each entry twice, as a step of ``descent.py`` does, and gains several times as much.
+With B = √H·A, the model's slope at x + d is gradient + Bᵀ·B·d. The stored part of B·d is kept as a
+vector; the part that centring adds is a multiple of √H, and is kept as that one number.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import lanes, rounding
+from prisma_jax.core.native import entry, listed, put
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods.working_set.descent import LEAST_GAIN, MOST_STEPS, balance
+from prisma_jax.methods.working_set.model import Answer, Model
+from prisma_jax.methods.working_set.penalty import Penalty
+
+# A column's entries are taken this many at a time, which halves the cost of a sweep.
+_RUN = 8
+
+
+class _Column(NamedTuple):
+    """What a visit needs, for every column or for one."""
+
+    start: Array  # of its entries
+    end: Array
+    gradient: Array
+    scale: Array
+    noise: Array
+    mean: Array  # an intercept is a column with no entries and a mean of −1
+    overlap: Array  # of its stored part with √H
+    penalty: Penalty
+
+
+class _Point(NamedTuple):
+    x: Array
+    image: Array  # the stored part of B·d
+    offset: Array  # the multiple of √H
+    overlap: Array  # of √H with all of B·d
+    residual: Array  # these three are squared sums over the sweep: of the moves,
+    size: Array  # of the slopes on the support,
+    floor: Array  # and of their rounding
+
+
+def minimise(model: Model, kept: Array, share: Array, noise: Array) -> Answer:
+    """``descent.minimise`` on the ``kept`` columns, for one task and a penalty with no groups."""
+    G: Any = model.hessian
+    design, weights = G.design, G.curvature.diagonal[:, 0]
+    (n, p), width = design.matrix.shape, design.shape[1]
+    indices = design.matrix.indices.astype(jnp.int32)
+    rows, cols = jnp.pad(indices, ((0, _RUN), (0, 0)), constant_values=n).T  # room for a last run
+    cols = jnp.where((rows < n) & (cols < p), cols, width)  # padding goes to a column of its own
+    data = jnp.pad(design.matrix.data, (0, _RUN)) * jnp.sqrt(weights).at[rows].get(mode="clip")
+    counts = jnp.zeros(width + 1, jnp.int32).at[cols].add(1)
+    ends, zeros = jnp.cumsum(counts, dtype=jnp.int32), jnp.zeros(width, data.dtype)
+    mean = overlap = zeros
+    if design.mean is not None:
+        mean = jnp.append(design.mean, -jnp.ones(1, data.dtype))
+        overlap = jnp.append(weights @ design.matrix, zeros[:1])
+    columns = _Column(
+        (ends - counts)[:-1],
+        ends[:-1],
+        *(part[:, 0] for part in (model.gradient, model.scale, noise)),
+        mean,
+        overlap,
+        jax.tree.map(lambda part: part[:, 0], model.penalty),
+    )
+    entries = lanes.natively(_by_columns, (rows, cols, data, ends - counts))
+    scalars = jnp.sum(weights), share
+    x, done = lanes.natively(
+        _sweeps, (columns, *entries, kept, model.x[:, 0], jnp.zeros_like(weights), *scalars)
+    )
+    move = x[:, None] - model.x
+    slope = model.gradient + G.times(move)
+    return Answer(x[:, None], move + balance(model, x[:, None], slope, noise), done)
+
+
+def _by_columns(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The rows and values of the entries, column after column: a counting sort."""
+    rows, cols, data, starts = arguments
+
+    def place(k: Array, state: Tree) -> Tree:
+        order, free, at = state
+        free = put(free, at + 1, entry(cols, k))
+        return put(order, k, at), free, entry(free, entry(cols, k + 1))
+
+    first = jnp.zeros_like(rows), starts, entry(starts, cols[0])
+    order = lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), place, first)[0]
+    return rows.at[order].get(mode="clip"), data.at[order].get(mode="clip")
+
+
+def _sweeps(arguments: Tree) -> tuple[Array, Array]:
+    columns, rows, data, kept, x, image, total, share = arguments
+    (near, count), zero = listed(kept), jnp.zeros((), x.dtype)
+
+    def visit(before: Array, i: Array, s: _Point) -> _Point:
+        # Reading the old entry from s.x, which is then written, would make XLA copy that.
+        j = entry(near, i)
+        c, old = jax.tree.map(lambda part: entry(part, j), (columns, before))
+
+        def run(k: Array) -> tuple[Array, Array]:
+            """The rows and values of a run of this column's entries, with zeros past its end."""
+            first, places = c.start + _RUN * k, jnp.arange(_RUN, dtype=jnp.int32)
+            at, values = (lax.dynamic_slice_in_dim(part, first, _RUN) for part in (rows, data))
+            return at, jnp.where(first + places < c.end, values, 0)
+
+        def read(k: Array, slope: Array) -> Array:
+            at, values = run(k)
+            return slope + sum(values[i] * entry(s.image, at[i]) for i in range(_RUN))
+
+        def add(k: Array, image: Array) -> Array:
+            at, values = run(k)
+            for i in range(_RUN):
+                image = put(image, entry(image, at[i]) + move * values[i], at[i])
+            return image
+
+        none, runs = jnp.int32(0), lax.div(c.end - c.start + (_RUN - 1), jnp.int32(_RUN))
+        slope = c.gradient + s.offset * c.overlap - c.mean * s.overlap
+        slope = lax.fori_loop(none, runs, read, slope)
+        new = c.penalty.prox(old - slope / c.scale, 1 / c.scale)
+        move = new - old
+        blur, used = (
+            c.noise + rounding.eps(x) * c.scale * abs(new),
+            jnp.where(new == 0, 0, 1 / c.scale),
+        )
+        return _Point(
+            x=put(s.x, new, j),
+            image=lax.fori_loop(none, jnp.where(move == 0, none, runs), add, s.image),
+            offset=s.offset - move * c.mean,
+            overlap=s.overlap + move * (c.overlap - c.mean * total),
+            residual=s.residual + c.scale * move**2,
+            size=s.size + used * slope**2,
+            floor=s.floor + used * blur**2,
+        )
+
+    def sweep(state: Tree) -> Tree:
+        s, first, _, sweeps = state
+        fresh = _Point(*s[:4], zero, zero, zero)
+        s = lax.fori_loop(jnp.int32(0), count, functools.partial(visit, s.x), fresh)
+        first = jnp.where(sweeps == 0, s.residual, first)
+        done = s.residual <= jnp.minimum(share**2 * s.size, LEAST_GAIN**2 * first) + s.floor
+        return s, first, done, sweeps + 1
+
+    start = _Point(x, image, zero, zero, zero, zero, zero), zero, jnp.asarray(False), jnp.int32(0)
+    end, _, done, _ = lax.while_loop(
+        lambda state: ~state[2] & (state[3] < MOST_STEPS), sweep, start
+    )
+    return end.x, done
