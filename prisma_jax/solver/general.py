@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -35,6 +36,13 @@ _CHECK_EVERY = 10
 # First-order steps get about the time that Newton's method would take: this many steps, and one
 # more for each unknown. Without a factorisation that method gains less, so it waits no longer.
 _FIRST_ORDER_STEPS = 300
+
+# Up to this many unknowns, Newton's method takes over as soon as a verdict fails.
+_CHEAP_NEWTON = 128
+
+# After a failed verdict, the next waits for the residual to fall as far as the error must, within
+# these factors.
+_SOONEST, _LATEST = 0.5, 0.03
 
 # A round of Newton's method gains several digits, so the verdict asks it for three more until so
 # many rounds have passed with no gain. At its very end it is let off a little.
@@ -107,8 +115,13 @@ class General(Task):
         if self.chosen:
             return (self._alone,)
         # Newton's stage begins with a verdict too. One of its own only saves compiling that stage.
-        verdict = () if self.traced else (self._verdict,)
+        verdict = () if self.traced or self._persists else (self._verdict,)
         return self._first_order, *verdict, self._newton, self._diagnosis
+
+    @property
+    def _persists(self) -> bool:
+        """Whether first-order steps ask for their own verdicts, and go on after one that fails."""
+        return jax.eval_shape(tree.to_vector, self.x0).size > _CHEAP_NEWTON
 
     def goes_on(self, run: Run) -> Array:
         """A point that looks solved is judged even if no steps are left."""
@@ -140,20 +153,35 @@ class General(Task):
             ran_away = (found.status == int(Status.NONFINITE)) & (at.steps > 0)
             ran_away &= state.setbacks <= MOST_SETBACKS
             lost = constrained & (at.steps >= budget) & (found.residual > _NEAR)
-            over = ran_away | (_looks_solved(found, at) & (found.status == RUNNING))
-            status = jnp.where(over, int(Status.STALLED), found.status)
+            over, verdict = ran_away, None
+            if self._persists:
+                ends = (at.steps % _CHECK_EVERY == 0) & (found.residual <= at.note)
+                ends |= at.last & _looks_solved(found, at)
+                ends &= found.status == RUNNING
+                found = self._judged(found, state.x, state.u, ends, at, handed)
+                fall = jnp.clip(_SOONEST * at.tol / found.error, _LATEST, _SOONEST)
+                wanted = fall * found.residual
+                over |= ends & ~(wanted > rounding.cancellation(tol))
+                verdict, found = (
+                    found.estimate,
+                    found._replace(note=jnp.where(ends, wanted, at.note)),
+                )
+            else:
+                over |= _looks_solved(found, at) & (found.status == RUNNING)
             return found._replace(
-                estimate=ran_away | lost,
+                estimate=(ran_away | lost, verdict),
                 value=jnp.where(ran_away, jnp.inf, found.value),
                 residual=jnp.where(ran_away, jnp.inf, found.residual),
-                status=status,
+                status=jnp.where(over, int(Status.STALLED), found.status),
             )
 
         def keep(state: State, found: Check) -> Standing:
-            state = tree.where(found.estimate, handed.state, state)
-            return handed._replace(state=state, residual=found.residual)
+            afresh, verdict = found.estimate
+            state = tree.where(afresh, handed.state, state)
+            return Standing(state, found.residual, *(verdict or handed[2:]))
 
-        return Stage(self.method, self.problem, handed.state, check, _CHECK_EVERY, keep, budget)
+        stage = Stage(self.method, self.problem, handed.state, check, _CHECK_EVERY, keep, budget)
+        return stage._replace(note=_trigger(tol) if self._persists else None)
 
     def _alone(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         def check(state: State, at: Occasion) -> Check:
@@ -256,4 +284,8 @@ class _Still(Method):
 
 def _looks_solved(found: Check, at: Occasion) -> Array:
     """Whether the cheap residual makes a verdict worth its cost."""
-    return found.residual <= jnp.maximum(at.tol, rounding.cancellation(at.tol))
+    return found.residual <= _trigger(at.tol)
+
+
+def _trigger(tol: Array) -> Array:
+    return jnp.maximum(tol, rounding.cancellation(tol))

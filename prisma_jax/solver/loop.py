@@ -34,6 +34,7 @@ class Check(Pytree):
     residual: Array
     error: Array  # relative and free of units: the solve has converged once it is within tol
     status: ArrayLike = RUNNING  # a verdict of the check's own. Only STALLED yields to CONVERGED
+    note: Tree = None  # for the next check of this stage, which finds it in its ``Occasion``
 
 
 class History(Pytree):
@@ -69,6 +70,7 @@ class Occasion(Pytree):
     tol: Array
     last: Array  # whether the stage ends here whatever the check finds
     recorded: bool = static()  # whether a history takes its figures. That must change no verdict
+    note: Tree = None  # the last check's; at first, the stage's own
 
 
 class Stage(NamedTuple):
@@ -82,6 +84,7 @@ class Stage(NamedTuple):
     keep: Callable[[Tree, Check], Tree] = lambda state, found: state  # what outlives the stage
     budget: ArrayLike | None = None  # it ends STALLED after this many steps of its own
     last_resort: bool = False  # then in float32 it also ends STALLED once its gap stops falling
+    note: Tree = None  # for its first check
 
 
 class _Best(NamedTuple):
@@ -123,9 +126,9 @@ def run_stage(
         spent = False if stage.budget is None else steps - first >= stage.budget
         return stage.method.stalled(state) | spent
 
-    def occasion(state: Tree, steps: Array) -> Occasion:
+    def occasion(state: Tree, steps: Array, note: Tree = None) -> Occasion:
         last = (steps >= options.max_steps) | is_stalled(state, steps)
-        return Occasion(steps, options.tol, last, recorded)
+        return Occasion(steps, options.tol, last, recorded, note)
 
     def is_due(state: Tree, steps: Array) -> Array:
         return (steps % stage.every == 0) | occasion(state, steps).last
@@ -147,7 +150,8 @@ def run_stage(
         run, started, best = carry
         running = run.status == RUNNING
         state, steps = advance(run, running, started)
-        found = check(state, occasion(state, steps))
+        found = check(state, occasion(state, steps, run.check.note))
+        note = tree.where(is_due(state, steps), found.note, run.check.note)
         stalled = is_stalled(state, steps)
         if best is not None:
             halved = is_due(state, steps) & (found.gap < best.gap / 2)
@@ -157,14 +161,14 @@ def run_stage(
         status = jnp.where(~started | is_due(state, steps), verdict, RUNNING)
         if bar is not None:
             bar.report(steps, options.max_steps, found.error, running & (status == RUNNING))
-        found = found._replace(status=jnp.asarray(found.status, jnp.int32))
+        found = found._replace(status=jnp.asarray(found.status, jnp.int32), note=note)
         new = lanes.per_lane(
             running, Run(state, found, steps, status, None), run._replace(history=None)
         )
         return new._replace(history=_record(run.history, new)), jnp.asarray(True), best
 
-    shapes = jax.eval_shape(check, stage.state, occasion(stage.state, first))
-    run = _blank(stage.state, shapes, options)
+    shapes = jax.eval_shape(check, stage.state, occasion(stage.state, first, stage.note))
+    run = _blank(stage, shapes, options)
     if after is not None:
         status = jnp.where(resumes, RUNNING, after.status)
         run = run._replace(steps=first, status=status, history=after.history)
@@ -175,7 +179,7 @@ def run_stage(
         body,
         (run, jnp.asarray(False), best),
     )
-    kept, found = stage.keep(run.state, run.check), run.check._replace(estimate=None)
+    kept, found = stage.keep(run.state, run.check), run.check._replace(estimate=None, note=None)
     return run._replace(state=kept, check=found, history=_pad(run))
 
 
@@ -197,13 +201,13 @@ def _verdict(found: Check, options: Options, steps: Array, valid: Array, stalled
     return status
 
 
-def _blank(state: Tree, shapes: Check, options: Options) -> Run:
-    found = tree.zeros_like(shapes)._replace(status=jnp.int32(0))
+def _blank(stage: Stage, shapes: Check, options: Options) -> Run:
+    found = tree.zeros_like(shapes)._replace(status=jnp.int32(0), note=stage.note)
     history = None
     if options.history_size is not None:
         empty = jnp.zeros(options.history_size, found.value.dtype)
         history = History(empty, empty, empty)
-    return Run(state, found, jnp.int32(0), jnp.int32(RUNNING), history)
+    return Run(stage.state, found, jnp.int32(0), jnp.int32(RUNNING), history)
 
 
 def _figures(found: Check) -> History:
