@@ -22,11 +22,11 @@ class System(NamedTuple):
         return max(abs(abs(x).sum() / self.optimum - 1), float(residual))
 
 
-def gaussian(m: int, seed: int = 0) -> System:
-    """m × 4m, with 5m/32 non-zeros planted: well inside the region where ℓ1 recovers them."""
+def gaussian(m: int, seed: int = 0, *, aspect: int = 4) -> System:
+    """m × aspect·m, with 5m/32 non-zeros planted: well inside the region where ℓ1 recovers them."""
     rng = np.random.default_rng(seed)
-    A, x, k = rng.normal(size=(m, 4 * m)) / m**0.5, np.zeros(4 * m), 5 * m // 32
-    x[rng.choice(4 * m, k, replace=False)] = rng.normal(size=k)
+    A, x, k = rng.normal(size=(m, aspect * m)) / m**0.5, np.zeros(aspect * m), 5 * m // 32
+    x[rng.choice(aspect * m, k, replace=False)] = rng.normal(size=k)
     return System(A, A @ x, abs(x).sum())
 
 

@@ -66,8 +66,8 @@ def race(name: str, problem: Any, *, ratio: float | None, with_highs: bool) -> R
 def cases() -> list[Case]:
     sized = {m: functools.partial(gaussian, m) for m in (512, 1620, 2048)}
     return [
-        race("Gaussian 512×2048", sized[512], ratio=2, with_highs=True),
-        race("Gaussian 1620×6480", sized[1620], ratio=2, with_highs=False),
+        race("Gaussian 512×2048", sized[512], ratio=2, with_highs=False),
+        race("Gaussian 600×3000", lambda: gaussian(600, aspect=5), ratio=3, with_highs=False),
         race("Gaussian 2048×8192", sized[2048], ratio=2, with_highs=False),
         race("ecg 200×512", lambda: ecg(512, 200), ratio=None, with_highs=True),
         Ratio("basis pursuit, 512×2048: a step / its two products", step_and_products, 1.3),

@@ -19,6 +19,9 @@ from jax.interpreters import mlir
 
 _available = Primitive("prisma_jax_native")
 
+# Along a shorter axis there is nothing to gain, and XLA may simplify an argument away.
+_SHORTEST = 3
+
 
 def is_available() -> Array:
     """Whether such loops are quick where this runs. The compiler sees a constant."""
@@ -37,8 +40,14 @@ def as_one_kernel(routine: Callable[..., list[Array]]) -> Callable[..., list[Arr
     It may hold no scatter, sort, matrix product or long sum, which XLA leaves to libraries.
     """
 
+    def reading_all(*arguments: Array) -> tuple[list[Array], list[Array]]:
+        # JAX 0.10 aborts the process if such a kernel has an argument that nothing reads.
+        return routine(*arguments), [argument.ravel()[:1] for argument in arguments]
+
     def call(*arguments: Array) -> list[Array]:
-        first, *rest = jax.jit(routine, keep_unused=True)(*arguments)
+        if min(size for argument in arguments for size in argument.shape) < _SHORTEST:
+            return routine(*arguments)
+        (first, *rest), _ = jax.jit(reading_all)(*arguments)
         return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
     return call
@@ -72,7 +81,7 @@ def _takes_the_mark() -> bool:
         return [lax.scan(lambda total, entry: (total + entry,) * 2, x[0], x)[1]]
 
     device = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
-    like = jax.ShapeDtypeStruct((3, 2), jnp.float32, sharding=device)
+    like = jax.ShapeDtypeStruct((3, 3), jnp.float32, sharding=device)
     try:
         jax.jit(as_one_kernel(running_sum)).lower(like).compile()
     except jax.errors.JaxRuntimeError:

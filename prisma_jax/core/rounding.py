@@ -62,6 +62,15 @@ def cancellation(like: Tree) -> float:
     return _CANCELLATION_ROUNDINGS * eps(like)
 
 
+def pinned(product: Array) -> Array:
+    """``product`` less its last bit, so that every use of it sees the same number.
+
+    XLA recomputes a product wherever it is used, and fuses it into an addition in only some places.
+    """
+    bits = jnp.finfo(product.dtype)
+    return lax.reduce_precision(product, bits.nexp, bits.nmant - 1)
+
+
 def is_cancelled(difference: Tree, operand: Tree) -> Array:
     """Whether ``difference`` is only the rounding of a subtraction from ``operand``."""
     return tree.norm(difference) <= cancellation(operand) * tree.norm(operand)

@@ -16,6 +16,9 @@ from prisma_jax.linalg.krylov import scattered
 # The diagonals on each side of the main one: enough for fourth differences of two channels.
 WIDTH = 8
 
+# From this size the products are taken one at a time, which saves memory.
+_MANY_ENTRIES = 10**5
+
 
 def band_of(matvec: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
     """Row j holds the entries (j, j), …, (j + WIDTH, j). Also whether there are no others.
@@ -26,17 +29,21 @@ def band_of(matvec: Callable[[Array], Array], like: Array) -> tuple[Array, Array
     index, offsets = jnp.arange(size), jnp.arange(WIDTH + 1)
     combs = (index[None, :] % period == jnp.arange(period)[:, None]).astype(like.dtype)
     noise = scattered(like)
-    images = jax.vmap(matvec)(jnp.concatenate([combs, noise[None]]))
+    probes = jnp.concatenate([combs, noise[None]])
+    images = jax.vmap(matvec)(probes) if size < _MANY_ENTRIES else lax.map(matvec, probes)
     rows = index[:, None] + offsets[None, :]
     band = images.at[index[:, None] % period, rows].get(mode="fill", fill_value=0)
 
     # The column that each comb has within the band of each row.
-    columns = index[None, :] + (jnp.arange(period)[:, None] - index + WIDTH) % period - WIDTH
+    columns = (
+        index[None, :] + (jnp.arange(period)[:, None] - index[None, :] + WIDTH) % period - WIDTH
+    )
     parts = images[:-1] * noise.at[columns].get(
         mode="fill", fill_value=0, wrap_negative_indices=False
     )
     miss = abs(sum(parts) - images[-1])  # row by row, which XLA fuses
-    return band, jnp.all(miss <= rounding.slack(like) * sum(abs(parts)))
+    # A lane that holds NaN must not keep the others from using their bands.
+    return band, ~jnp.any(miss > rounding.slack(like) * sum(abs(parts)))
 
 
 def banded_solver(band: Array, shift: Array) -> Callable[[Array], Array]:

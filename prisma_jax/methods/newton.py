@@ -49,7 +49,8 @@ _ROUND_ACCURACY = 0.3
 _HARD_ROUND, _LONGEST_ROUND = 50, 400
 
 # The method has long since ended by this many of its longest rounds, unless directions are rough.
-_MOST_ROUNDS = 40
+# The cap leaves room, within the default limit, to find out why.
+_MOST_ROUNDS, _MOST_STEPS = 40, 6000
 
 # β and ρ begin at these shares of their natural sizes, and never exceed them.
 _FIRST_BETA, _FIRST_RHO = 0.1, 1e-3
@@ -177,7 +178,7 @@ class Newton(Method):
 
 def most_steps(unknowns: int) -> int:
     """A budget for the method."""
-    return _MOST_ROUNDS * _longest_round(unknowns)
+    return min(_MOST_ROUNDS * _longest_round(unknowns), _MOST_STEPS)
 
 
 def _longest_round(unknowns: int) -> int:

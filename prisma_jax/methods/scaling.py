@@ -17,7 +17,6 @@ from prisma_jax.methods.stacked import Map, Stacked
 # With eight probes, one size in a thousand is three times too small. Past the given number of
 # entries their memory counts for more than that noise.
 _PROBES, _FEWER_PROBES, _MANY_ENTRIES = 8, 4, 10**5
-_PROBE_BITS = 20
 
 # A pass at least halves the logarithm of a variable's imbalance, so these cover 1e±50.
 _MOST_PASSES = 8
@@ -40,9 +39,8 @@ def magnitude(apply: Map, sizes: Array) -> Array:
     noise = scattered(jax.ShapeDtypeStruct((count, sizes.size), sizes.dtype))
     # Lengths near 1 keep a lone entry's size; unequal ones keep neighbours from cancelling.
     probes = jnp.where(noise < 0, -0.75, 0.75).astype(sizes.dtype) + noise / 2
-    # Rounding the product keeps it out of a fused multiply-add, in which xᵢ − xᵢ would not be zero:
-    # a row of zeros, as at an image's edge, would pass for one in tiny units.
-    probes = lax.reduce_precision(probes * sizes[None, :], jnp.finfo(sizes.dtype).nexp, _PROBE_BITS)
+    # Unpinned, xᵢ − xᵢ is not zero, and a row of zeros passes for one in tiny units.
+    probes = rounding.pinned(probes * sizes[None, :])
     return jnp.sqrt(jnp.mean(jax.vmap(apply)(probes) ** 2, axis=0))
 
 

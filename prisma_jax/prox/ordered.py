@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import inputs
+from prisma_jax.core import inputs, lanes, native
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.prox.arguments import direction, modulus, operator
+from prisma_jax.prox.jumps import jump_signs
 
 # A guess from the step before is mended in a pass or two; past this many, starting afresh is surer.
 MENDING_PASSES = 12
@@ -80,6 +81,11 @@ def _require_vector(x: Array) -> None:
 @jax.jit
 def total_variation_near(x: Array, step: Array, guess: Array) -> tuple[Array, Array]:
     """``total_variation`` from a guess at the signs of its jumps. Also returns the true signs."""
+    fixed = lax.stop_gradient((x - jnp.mean(x), step))
+    # Where scalar loops are quick, they give a guess that only rounding can make wrong.
+    guess = lax.cond(
+        native.is_available(), lambda: lanes.natively(jump_signs, fixed), lambda: guess
+    )
     jumps = _mend_jumps(x, step, guess)
     # A zero step is the identity, which does not tie equal neighbours together.
     free = step == 0

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn import datasets, linear_model
 
 import prisma_jax as pj
+from benchmarks.models.signals import deblurring
 from prisma_jax.methods import newton
 from prisma_jax.terms import L1, Composed, GroupLasso, PerLeaf
 
@@ -93,3 +94,20 @@ def test_a_trend_filter_without_a_matrix(monkeypatch):
     assert sol.value == pytest.approx(
         cp.Problem(cp.Minimize(objective)).solve("CLARABEL"), rel=1e-5
     )
+
+
+@slow
+def test_a_long_trend_filter():
+    y = 7 + np.cumsum(0.01 * rng(0).normal(size=2000))
+    g, x = Composed(L1(50.0), lambda x: jnp.diff(x, 2)), cp.Variable(2000)
+    sol = pj.solve(y, f=lambda x: jnp.sum((x - y) ** 2) / 2, g=g)
+    total = cp.sum_squares(x - y) / 2 + 50 * cp.norm1(cp.diff(x, 2))
+    assert sol.value == pytest.approx(cp.Problem(cp.Minimize(total)).solve("CLARABEL"), rel=1e-4)
+
+
+def test_first_order_steps_go_on_after_a_failed_verdict_when_newton_is_dear(monkeypatch):
+    monkeypatch.setattr(newton.Newton, "step", None)
+    model = deblurring(14, 0)
+    for tol in (1e-2, 1e-3):
+        sol = model.solve(tol=tol)
+        assert model.objective(np.ravel(sol.x)) == pytest.approx(model.optimum(), rel=30 * tol)

@@ -7,7 +7,8 @@ import pytest
 from sklearn.isotonic import isotonic_regression
 
 from prisma_jax import prox
-from prisma_jax.prox.ordered import total_variation_near
+from prisma_jax.prox import ordered
+from prisma_jax.prox.jumps import jump_signs
 
 
 def soft_svd(x, step):
@@ -19,6 +20,9 @@ def assert_solves_total_variation(x, p, step):
     dual, jumps = np.cumsum(p - x), np.sign(np.diff(p).round(11))
     assert np.abs(dual).max() <= step + 1e-10 and abs(dual[-1]) < 1e-10
     np.testing.assert_allclose(dual[:-1][jumps != 0], step * jumps[jumps != 0], atol=1e-10)
+
+
+mend, by_one_pass = jax.jit(ordered._mend_jumps), jax.jit(jump_signs)
 
 
 def signals():
@@ -33,7 +37,9 @@ def test_total_variation_is_exact_from_any_guess(step):
     for x in signals():
         assert_solves_total_variation(x, np.asarray(prox.total_variation(x, step)), step)
         guess = np.append(rng.integers(-1, 2, len(x) - 1), 0).astype(np.int8)
-        assert_solves_total_variation(x, np.asarray(total_variation_near(x, step, guess)[0]), step)
+        for jumps in (mend(x, step, guess), by_one_pass((x, step))):
+            p = ordered._level_runs(x, jumps, step) if step else x
+            assert_solves_total_variation(x, np.asarray(p), step)
 
 
 def test_monotone_matches_scikit_learn():

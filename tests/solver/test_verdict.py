@@ -137,7 +137,8 @@ def test_a_method_of_ones_own_gets_the_verdict_lanes_and_derivatives():
     [("lasso", "float32", 0.85), ("QP", "float64", 0.98), ("quantile", "float64", 0.98)],
 )
 def test_a_slice_of_the_hunt(family, dtype, least):
-    findings = hunt(family, dtype, [*range(150), 409, 913, 1183])  # the last three once failed
+    hard = [299, 409, 427, 808, 913, 1101, 1183]  # near a kink, or nearly collinear
+    findings = hunt(family, dtype, [*range(150), *hard])
     assert not [found for found in findings if found.false or found.excused or found.wrong_slope]
     assert np.mean([found.status == pj.Status.CONVERGED for found in findings]) >= least
     assert np.mean([np.isfinite(found.slope_error) for found in findings]) > 0.3

@@ -65,7 +65,8 @@ def sparse_inverse_covariance(
         lam: A non-negative scalar or n×n matrix. Only a matrix's symmetric part matters. An
             infinite entry off the diagonal holds that entry of X at zero.
         penalize_diagonal: If false, the diagonal of λ is taken as zero, as in scikit-learn.
-        method: By default, quasi-Newton ascent on the dual, then ``Recentred`` if that stalls.
+        method: By default, ascent on the dual: by columns for a large sparse graph on a CPU, and
+            otherwise by quasi-Newton steps. ``Recentred`` takes over if that stalls.
         tol: Stop once ``gap`` ≤ tol·n, a test that the units of S do not affect. By default 1e-7
             in float64 and 1e-4 in float32. The error of ``x`` is of the order of √tol.
         warm_start: An earlier result of the same size, or its ``state``, for any S and λ.

@@ -39,7 +39,7 @@ def on_support(U: Array, lam: Array, X: Array) -> Array:
 
 
 def certify(problem: CovarianceProblem, dense: Array, U: Array, known_log_det: Array) -> Check:
-    """Zero the positive definite ``dense`` where ``U`` says to, and bound the result's error.
+    """Zero the estimate ``dense`` where ``U`` says to, and bound the result's error.
 
     ``U`` lies in the dual's box. ``known_log_det`` is that of another feasible point, or −inf.
     """
@@ -102,7 +102,10 @@ def certify_if_due(
 
 
 def _sparsify(dense: Array, kept: Array) -> tuple[Array, Array]:
-    """A positive definite matrix that is zero off ``kept``, and its log-determinant."""
+    """A positive definite matrix that is zero off ``kept``, and its log-determinant.
+
+    It is the identity if ``dense`` is too far from definite to be repaired.
+    """
     X = jnp.where(kept, dense, 0)
     log_det = log_det_below(X)
 

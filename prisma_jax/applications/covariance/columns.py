@@ -14,7 +14,7 @@ from jax import Array, lax
 from prisma_jax.applications.covariance.certificate import certify_if_due, may_be_unbounded
 from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
-from prisma_jax.core import lanes, native, tree
+from prisma_jax.core import lanes, native, rounding, tree
 from prisma_jax.core.native import entry, listed, put
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
@@ -22,6 +22,9 @@ from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # A column is done once a pass moves it by this share of what the first did, in squares.
 _SETTLED, _MOST_PASSES = 0.03, 50
+
+# A sweep gives up once it has read this many times n² rows: inverses suit so dense a graph better.
+_MOST_WORK = 8
 
 # Sweeps allowed for halving their change. Slower than that, the ascent is the better method.
 _PATIENCE = 6
@@ -42,7 +45,7 @@ class Columns(NamedTuple):
 
 
 class ColumnSweeps(Method):
-    """A step is a sweep. It stalls if W loses definiteness, or progress is slow."""
+    """A step is a sweep. It stalls if W loses definiteness, B is dense, or progress is slow."""
 
     def init(self, problem: CovarianceProblem, x0: tuple[Array, Array]) -> Columns:
         X, U = (array.astype(problem.S.dtype) for array in x0)
@@ -72,13 +75,14 @@ def stage(problem: CovarianceProblem, given: Handover) -> Stage:
         def point() -> tuple[Array, Array]:
             diagonal = jnp.eye(len(state.B), dtype=bool)
             X = jnp.where(diagonal, 1, -state.B) * state.precisions[:, None]
-            X = symmetric(X).astype(problem.S.dtype)
+            X = symmetric(rounding.pinned(X)).astype(problem.S.dtype)
             U = jnp.where(X == 0, state.W.astype(X.dtype) - problem.S, jnp.sign(X) * problem.lam)
             is_sound = jnp.all(state.precisions > 0) & (state.change < jnp.inf)
             return tree.where(is_sound, (X, problem.project(U)), (given.X, given.U))
 
         forecast = jnp.where((at.steps == 0) & given.promising, 0, _GAP_SHARE * state.change)
-        return certify_if_due(problem, point, at, forecast)
+        found = certify_if_due(problem, point, at, forecast)
+        return found._replace(residual=jnp.sqrt(state.change).astype(found.gap.dtype))
 
     def keep(state: Columns, found: Check) -> Handover:
         X, U, at_floor = found.estimate
@@ -96,18 +100,25 @@ def _sweep(arguments: tuple[Array, ...]) -> tuple[Array, Array, Array]:
     S, lam, *start = arguments
     index = jnp.arange(len(S), dtype=jnp.int32)
 
-    def update(j: Array, state: Tree) -> Tree:
-        W, B, precisions = state
-        b, w, explained = _regress(W, entry(S, j), entry(lam, j), entry(B, j), index != j)
+    def update(state: Tree) -> Tree:
+        j, work, W, B, precisions = state
+        b, w, explained, rows = _regress(W, entry(S, j), entry(lam, j), entry(B, j), index != j)
         w = jnp.where(index == j, 1, w)
-        W = put(put(W, w, j), w, j, axis=1)
-        return W, put(B, b, j), put(precisions, 1 / (1 - explained), j)
+        W, B = put(put(W, w, j), w, j, axis=1), put(B, b, j)
+        return j + 1, work + rows, W, B, put(precisions, 1 / (1 - explained), j)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(S)), update, tuple(start))
+    def goes_on(state: Tree) -> Array:
+        return (state[0] < len(S)) & (state[1] < _MOST_WORK * float(len(S)) ** 2)
+
+    done, _, W, B, precisions = lax.while_loop(goes_on, update, (jnp.int32(0), 0 * S[0, 0], *start))
+    return W, B, jnp.where(done == len(S), precisions, jnp.nan)
 
 
-def _regress(W: Array, s: Array, lam: Array, b: Array, others: Array) -> tuple[Array, Array, Array]:
-    """Improve b in ⟨b, W·b⟩/2 − ⟨s, b⟩ + ‖λ∘b‖₁. Also gives W·b and ⟨b, W·b⟩. diag(W) is 1."""
+def _regress(W: Array, s: Array, lam: Array, b: Array, others: Array) -> tuple[Array, ...]:
+    """Improve b in ⟨b, W·b⟩/2 − ⟨s, b⟩ + ‖λ∘b‖₁, where diag(W) is 1.
+
+    Also gives W·b, ⟨b, W·b⟩, and the number of rows that were read.
+    """
     zero, first = jnp.zeros((), W.dtype), jnp.int32(0)
     used, count = listed(b != 0)
     w = lax.fori_loop(
@@ -116,7 +127,7 @@ def _regress(W: Array, s: Array, lam: Array, b: Array, others: Array) -> tuple[A
     near, count = listed(others & ((b != 0) | (abs(s - w) > lam)))
 
     def apply(b: Array, w: Array, k: Array, new: Array, change: Array) -> tuple[Array, Array]:
-        return put(b, new, k), w + change * entry(W, k)
+        return put(b, new, k), lax.cond(change == 0, lambda: w, lambda: w + change * entry(W, k))
 
     def visit(i: Array, state: Tree) -> Tree:
         # A move is made one visit late: XLA would copy an array that is read, then written.
@@ -131,7 +142,7 @@ def _regress(W: Array, s: Array, lam: Array, b: Array, others: Array) -> tuple[A
         b, w = apply(*last)
         return b, w, moved, jnp.where(passes == 0, _SETTLED * moved, enough), passes + 1
 
-    b, w, *_ = lax.while_loop(
+    b, w, _, _, passes = lax.while_loop(
         lambda state: (state[2] > state[3]) & (state[4] < _MOST_PASSES),
         another_pass,
         (b, w, zero + 1, zero, first),
@@ -142,4 +153,4 @@ def _regress(W: Array, s: Array, lam: Array, b: Array, others: Array) -> tuple[A
         lambda i, total: total + entry(b, entry(near, i)) * entry(w, entry(near, i)),
         zero,
     )
-    return b, w, explained
+    return b, w, explained, (passes * count).astype(W.dtype)

@@ -6,6 +6,7 @@ vector; the part that centring adds is a multiple of √H, and is kept as that o
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -64,15 +65,17 @@ def minimise(model: Model, kept: Array, share: Array, noise: Array) -> Answer:
     columns = _Column(
         (ends - counts)[:-1],
         ends[:-1],
-        *(part[:, 0] for part in (model.gradient, model.scale, noise)),
+        model.gradient[:, 0],
+        model.scale[:, 0],
+        noise[:, 0],
         mean,
         overlap,
         jax.tree.map(lambda part: part[:, 0], model.penalty),
     )
-    entries = lanes.natively(_by_columns, (rows, cols, data, ends - counts))
+    entries = _Entries(*lanes.natively(_by_columns, (rows, cols, data, ends - counts)))
     scalars = jnp.sum(weights), share
     x, done = lanes.natively(
-        _sweeps, (columns, *entries, kept, model.x[:, 0], jnp.zeros_like(weights), *scalars)
+        _sweeps, (columns, entries, kept, model.x[:, 0], jnp.zeros_like(weights), *scalars)
     )
     move = x[:, None] - model.x
     slope = model.gradient + G.times(move)
@@ -93,43 +96,80 @@ def _by_columns(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
     return rows.at[order].get(mode="clip"), data.at[order].get(mode="clip")
 
 
+class _Entries(NamedTuple):
+    """The stored part of B, column after column."""
+
+    rows: Array
+    data: Array
+
+    def read(self, c: _Column, image: Array) -> Array:
+        """The product of a column with ``image``."""
+
+        def add_run(k: Array, total: Array) -> Array:
+            at, values = self._run(c, k)
+            return total + sum(values[i] * entry(image, at[i]) for i in range(_RUN))
+
+        return _for_runs(c, add_run, jnp.zeros((), image.dtype))
+
+    def add(self, c: _Column, image: Array, move: Array, *, erase: bool = False) -> Array:
+        """``image`` plus ``move`` times a column; or with zeros in that column's rows."""
+
+        def add_run(k: Array, image: Array) -> Array:
+            at, values = self._run(c, k)
+            for i in range(_RUN):
+                new = jnp.zeros_like(move) if erase else entry(image, at[i]) + move * values[i]
+                image = put(image, new, at[i])
+            return image
+
+        return _for_runs(c._replace(end=jnp.where(move == 0, c.start, c.end)), add_run, image)
+
+    def _run(self, c: _Column, k: Array) -> tuple[Array, Array]:
+        """The rows and values of a run of a column's entries, with zeros past its end."""
+        first, places = c.start + _RUN * k, jnp.arange(_RUN, dtype=jnp.int32)
+        at, values = (lax.dynamic_slice_in_dim(part, first, _RUN) for part in self)
+        return at, jnp.where(first + places < c.end, values, 0)
+
+
+def _for_runs(c: _Column, body: Callable[[Array, Array], Array], first: Array) -> Array:
+    count = lax.div(c.end - c.start + (_RUN - 1), jnp.int32(_RUN))
+    return lax.fori_loop(jnp.int32(0), count, body, first)
+
+
+def _column(columns: Tree, j: Array) -> Tree:
+    return jax.tree.map(lambda part: entry(part, j), columns)
+
+
+def _safe_scales(columns: _Column, entries: _Entries, image: Array, total: Array) -> Array:
+    """At least diag(BᵀB), or sweeps diverge. Repeated entries and centring can hide some of it."""
+    one = jnp.ones_like(total)
+
+    def measure(j: Array, state: Tree) -> Tree:
+        c = _column(columns, j)
+        image = entries.add(c, state[1], one)
+        return put(state[0], entries.read(c, image), j), entries.add(c, image, one, erase=True)
+
+    count = jnp.int32(len(columns.scale))
+    squares = lax.fori_loop(jnp.int32(0), count, measure, (columns.scale, image))[0]
+    centred = squares - columns.mean * (2 * columns.overlap - columns.mean * total)
+    return jnp.maximum(columns.scale, centred + rounding.cancellation(total) * squares)
+
+
 def _sweeps(arguments: Tree) -> tuple[Array, Array]:
-    columns, rows, data, kept, x, image, total, share = arguments
+    columns, entries, kept, x, image, total, share = arguments
+    columns = columns._replace(scale=_safe_scales(columns, entries, image, total))
     (near, count), zero = listed(kept), jnp.zeros((), x.dtype)
 
     def visit(before: Array, i: Array, s: _Point) -> _Point:
         # Reading the old entry from s.x, which is then written, would make XLA copy that.
         j = entry(near, i)
-        c, old = jax.tree.map(lambda part: entry(part, j), (columns, before))
-
-        def run(k: Array) -> tuple[Array, Array]:
-            """The rows and values of a run of this column's entries, with zeros past its end."""
-            first, places = c.start + _RUN * k, jnp.arange(_RUN, dtype=jnp.int32)
-            at, values = (lax.dynamic_slice_in_dim(part, first, _RUN) for part in (rows, data))
-            return at, jnp.where(first + places < c.end, values, 0)
-
-        def read(k: Array, slope: Array) -> Array:
-            at, values = run(k)
-            return slope + sum(values[i] * entry(s.image, at[i]) for i in range(_RUN))
-
-        def add(k: Array, image: Array) -> Array:
-            at, values = run(k)
-            for i in range(_RUN):
-                image = put(image, entry(image, at[i]) + move * values[i], at[i])
-            return image
-
-        none, runs = jnp.int32(0), lax.div(c.end - c.start + (_RUN - 1), jnp.int32(_RUN))
-        slope = c.gradient + s.offset * c.overlap - c.mean * s.overlap
-        slope = lax.fori_loop(none, runs, read, slope)
+        c, old = _column((columns, before), j)
+        slope = c.gradient + entries.read(c, s.image) + s.offset * c.overlap - c.mean * s.overlap
         new = c.penalty.prox(old - slope / c.scale, 1 / c.scale)
-        move = new - old
-        blur, used = (
-            c.noise + rounding.eps(x) * c.scale * abs(new),
-            jnp.where(new == 0, 0, 1 / c.scale),
-        )
+        move, used = new - old, jnp.where(new == 0, 0, 1 / c.scale)
+        blur = c.noise + rounding.eps(x) * c.scale * abs(new)
         return _Point(
             x=put(s.x, new, j),
-            image=lax.fori_loop(none, jnp.where(move == 0, none, runs), add, s.image),
+            image=entries.add(c, s.image, move),
             offset=s.offset - move * c.mean,
             overlap=s.overlap + move * (c.overlap - c.mean * total),
             residual=s.residual + c.scale * move**2,
@@ -139,14 +179,15 @@ def _sweeps(arguments: Tree) -> tuple[Array, Array]:
 
     def sweep(state: Tree) -> Tree:
         s, first, _, sweeps = state
-        fresh = _Point(*s[:4], zero, zero, zero)
+        fresh = s._replace(residual=zero, size=zero, floor=zero)
         s = lax.fori_loop(jnp.int32(0), count, functools.partial(visit, s.x), fresh)
         first = jnp.where(sweeps == 0, s.residual, first)
         done = s.residual <= jnp.minimum(share**2 * s.size, LEAST_GAIN**2 * first) + s.floor
         return s, first, done, sweeps + 1
 
+    def goes_on(state: Tree) -> Array:
+        return ~state[2] & (state[3] < MOST_STEPS)
+
     start = _Point(x, image, zero, zero, zero, zero, zero), zero, jnp.asarray(False), jnp.int32(0)
-    end, _, done, _ = lax.while_loop(
-        lambda state: ~state[2] & (state[3] < MOST_STEPS), sweep, start
-    )
+    end, _, done, _ = lax.while_loop(goes_on, sweep, start)
     return end.x, done

@@ -29,7 +29,9 @@ def assert_optimal(sol, S, lam):
     value = np.sum(S * X) + np.sum(np.where(X == 0, 0, lam) * abs(X)) - log_dets[0]
     assert np.all(abs(U) <= lam * (1 + 1e-14)) and sol.value == pytest.approx(value, rel=1e-12)
     assert sol.converged and value - len(S) - log_dets[1] - 1e-11 <= sol.gap <= 1.01e-7 * len(S)
-    np.testing.assert_allclose(sol.covariance @ X, np.eye(len(S)), atol=1e-10)
+    units = np.sqrt(np.diag(S))
+    identity = (np.asarray(sol.covariance) @ X) * units / units[:, None]
+    np.testing.assert_allclose(identity, np.eye(len(S)), atol=1e-10)
 
 
 @pytest.mark.parametrize("density", [0.0, 0.002, 0.006, 0.1])

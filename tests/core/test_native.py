@@ -1,0 +1,35 @@
+"""Loops that are compiled as one kernel."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from prisma_jax.core import lanes, native
+
+
+def running_sum(x, unread):
+    def routine(arguments):
+        return lax.scan(lambda total, row: (total + row,) * 2, 0 * arguments[0][0], arguments[0])[1]
+
+    return lanes.natively(routine, (x, unread)), native.is_available()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 5), (40, 300)])
+def test_any_shape_and_an_unread_argument_give_the_same_sums(shape):
+    x = np.random.default_rng(0).integers(10, size=(3, *shape)).astype(float)
+    np.testing.assert_array_equal(jax.jit(running_sum)(x[0], x[1])[0], x[0].cumsum(0))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(running_sum))(x, x)[0], x.cumsum(1))
+
+
+def test_only_a_single_cpu_takes_the_mark():
+    x, mark = jnp.ones((40, 6)), "xla_cpu_small_call"
+    traced = jax.jit(running_sum).trace(x, x)
+    assert mark in traced.lower().as_text() and jax.jit(running_sum)(x, x)[1]
+    assert mark not in traced.lower(lowering_platforms=("tpu",)).as_text()
+    rows = NamedSharding(Mesh(jax.devices()[:2], "i"), PartitionSpec("i"))
+    sums, available = jax.jit(running_sum)(jax.device_put(x, rows), x)
+    assert not available
+    np.testing.assert_array_equal(sums, np.ones((40, 6)).cumsum(0))
