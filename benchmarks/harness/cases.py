@@ -23,7 +23,7 @@ class Contender:
     ladder: Sequence[Any] = (None,)  # loosest first
     # Untimed, once. Its result is what ``solve`` gets as the problem.
     prepare: Callable[[Any], Any] | None = None
-    needs: Sequence[str] = ()  # Python modules, or R packages as "R:glasso"
+    needs: Sequence[str] = ()  # Python modules, or R packages as "R:glassoFast"
     compiles: bool = False  # for Numba and the like; JAX's compilations are noticed unasked
     cap: float = 60.0  # seconds, for one run; a peer gets longer if its target needs that
 
@@ -53,6 +53,7 @@ class Race:
     accuracy: float | str  # or the name of the peer whose final error is the one to reach
     contenders: Sequence[Contender]
     targets: Sequence[Target] = ()
+    pictured: bool = False  # whether the page plots each ladder's error against its time
 
 
 @dataclass(frozen=True)

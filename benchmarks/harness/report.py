@@ -11,15 +11,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness.cases import Table
-from benchmarks.harness.markdown import cell, duration, table
+from benchmarks.harness.cases import Picture, Table
+from benchmarks.harness.markdown import cell, duration, render, table
 
 Record = dict[str, Any]
 Rows = Iterator[list[Any]]
 
 PACKAGES = (
-    "jax numpy scipy scikit-learn cvxpy scs clarabel highspy copt gglasso jaxopt pyproximal "
-    "pyrpca spgl1"
+    "jax numpy scipy scikit-learn cvxpy scs clarabel highspy adelie celer copt jaxopt moreau "
+    "pyproximal pyrpca qpax scikit-image skglm spgl1"
 )
 
 
@@ -42,8 +42,8 @@ def machine() -> str:
     )
 
 
-def summary(records: Sequence[Record]) -> str:
-    """Every record, with one table for each kind of case."""
+def summary(records: Sequence[Record], overview: str = "") -> str:
+    """Every record, with one table for each kind of case. ``overview`` shows a picture."""
 
     def of(kind: str) -> list[Record]:
         return [record for record in records if record["kind"] == kind]
@@ -55,13 +55,7 @@ def summary(records: Sequence[Record]) -> str:
     races = of("Race")
     blocks = [
         section("Speed-ups", "Problem, Against, Speed-up, Target, Result", _speedups(races)),
-        section("Ratios", "Ratio, Seconds, Against, Value, At most, Result", _ratios(of("Ratio"))),
-        section(
-            "Times",
-            "Problem, Solver, Time, Runs, Setting, True error, Compilation (s), Peak (MB)",
-            _times(races),
-        ),
-        " ".join(race["plot"] for race in races if race["plot"]),
+        " ".join(filter(None, [overview, *(race["plot"] for race in races)])),
         section(
             "Growth",
             "Problem, Size, Time, Peak (MB), Time ratio, Target, Result",
@@ -72,7 +66,13 @@ def summary(records: Sequence[Record]) -> str:
             "Problem, Precision, Objective, True error, Certified gap, Steps, Result",
             _optima(of("Optimum")),
         ),
+        section("Ratios", "Ratio, Seconds, Against, Value, At most, Result", _ratios(of("Ratio"))),
         *_experiments(of("Experiment")),
+        section(
+            "Times",
+            "Problem, Solver, Time, Runs, Setting, True error, Compilation (s), Peak (MB)",
+            _times(races),
+        ),
     ]
     return "\n\n".join(block for block in blocks if block)
 
@@ -103,7 +103,7 @@ def _speedups(races: Sequence[Record]) -> Rows:
     groups: dict[tuple[str, float], list[Record]] = {}
     for race in races:
         for each in race["speedups"]:
-            against = "the faster of " * (len(each["peers"]) > 1) + " and ".join(each["peers"])
+            against = each["fastest"] or ", ".join(each["peers"])
             yield [race["name"], against, *_speedup(each["ratio"], each["bound"], each["target"])]
             if each["mean"] and each["ratio"] is not None:
                 groups.setdefault(tuple(each["mean"]), []).append(each)
@@ -161,6 +161,30 @@ def _optima(records: Sequence[Record]) -> Rows:
             yield [record["name"], solve["dtype"], f"{solve['value']:.10g}", *measured, result]
 
 
+def _overview(records: Sequence[Record], stem: Path) -> str:
+    """A bar for each race's first speed-up, with a mark at its target."""
+    from matplotlib.figure import Figure
+
+    firsts = [
+        (record["name"], each) for record in records for each in record.get("speedups", [])[:1]
+    ]
+    shown = sorted((pair for pair in firsts if pair[1]["ratio"]), key=lambda pair: pair[1]["ratio"])
+    if not shown:
+        return ""
+    figure = Figure(figsize=(9, 1 + 0.24 * len(shown)), layout="constrained")
+    axes = figure.subplots()
+    for place, (_, each) in enumerate(shown):
+        axes.barh(place, each["ratio"] - 1, left=1, color="C0" if each["ratio"] >= 1 else "C3")
+        if each["target"]:
+            axes.plot(each["target"], place, "k|")
+    axes.set_yticks(range(len(shown)), [f"{name} ({each['fastest']})" for name, each in shown])
+    axes.set(xscale="log", xlabel="times as fast as the peer, once compiled; | is the target")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.margins(y=0.01)
+    axes.grid(axis="x", alpha=0.3)
+    return render([Picture("Speed-ups", figure)], stem.with_name(f"{stem.name}-overview"))
+
+
 def write(page: Path, suite: str, records: Sequence[Record], pictures: Path) -> None:
     """Replace what lies between the page's markers, and copy the pictures that it then shows.
 
@@ -174,7 +198,9 @@ def write(page: Path, suite: str, records: Sequence[Record], pictures: Path) -> 
         blocks.setdefault(own if f"<!-- begin {own} -->" in text else suite, []).append(record)
     for name, members in blocks.items():
         machines = sorted({record["machine"] for record in records}) if name == suite else []
-        body = "\n\n".join(filter(None, [summary(members), *machines]))
+        body = "\n\n".join(
+            filter(None, [summary(members, _overview(members, pictures / name)), *machines])
+        )
         before, begin, rest = text.partition(f"<!-- begin {name} -->")
         _, end, after = rest.partition("<!-- end -->")
         if not end:

@@ -81,7 +81,7 @@ def _race(module: str, race: Race, stem: Path) -> Record:
         "accuracy": accuracy,
         "results": results,
         "speedups": [speedup(results, target) for target in race.targets],
-        "plot": _plot(race.name, results, stem),
+        "plot": _plot(race.name, results, stem) if race.pictured else "",
     }
 
 
@@ -106,20 +106,27 @@ def _peers(target: Target) -> list[str]:
 
 def speedup(results: dict[str, Record], target: Target) -> Record:
     """The fastest peer's time over ours. It is a lower bound if that peer did not get there."""
-    names = _peers(target)
-    ours, peers = next(iter(results.values())), [results[name] for name in names]
-    times = [(p["rungs"][-1]["seconds"], False) for p in peers if p["outcome"] == "reached"]
-    times += [(p["over"], True) for p in peers if p["outcome"] == "over"]
-    if not times:  # only peers that ran out of settings, if any
-        short = [p for p in peers if p["outcome"] == "short" and p["rungs"]]
-        times = [(p["rungs"][-1]["seconds"], True) for p in short]
-    record = {"peers": names, "target": target.ratio, "mean": target.mean}
+    names, ours = _peers(target), next(iter(results.values()))
+
+    def times(outcome: str) -> list[tuple[float, bool, str]]:
+        peers = [(name, results[name]) for name in names if results[name]["outcome"] == outcome]
+        return [
+            (
+                p["over"] if outcome == "over" else p["rungs"][-1]["seconds"],
+                outcome != "reached",
+                name,
+            )
+            for name, p in peers
+            if outcome == "over" or p["rungs"]
+        ]
+
+    # Peers that ran out of settings count only if there are no others.
+    arrivals = times("reached") + times("over") or times("short")
+    best, bound, fastest = min(arrivals, default=(None, False, None))
+    record = {"peers": names, "fastest": fastest, "target": target.ratio, "mean": target.mean}
     if ours["outcome"] != "reached":
         return record | {"ratio": 0.0, "bound": False}
-    if not times:
-        return record | {"ratio": None, "bound": False}
-    best, bound = min(times)
-    return record | {"ratio": best / ours["rungs"][-1]["seconds"], "bound": bound}
+    return record | {"ratio": best and best / ours["rungs"][-1]["seconds"], "bound": bound}
 
 
 def _plot(title: str, results: dict[str, Record], stem: Path) -> str:

@@ -167,7 +167,7 @@ def _filmtrust(share: float) -> Iterator[Table]:
 def cases() -> list[Case]:
     whole = "completion, all of MovieLens"
     return [
-        *map(_race, (100, 150, 200, 250, 300)),
+        *map(_race, (100, 200, 300)),
         Ratio(f"{whole} as triplets / one eigh", lambda: _against_eigh(_factorize), 8),
         Ratio(f"{whole} as a matrix / one eigh", lambda: _against_eigh(_complete), 8),
         Ratio(f"{whole}: a step / its sparse products", _step_against_products, 1.3),

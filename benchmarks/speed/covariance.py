@@ -1,12 +1,9 @@
-"""Sparse inverse covariance beside scikit-learn, R's glassoFast and glasso, and GGLasso."""
+"""Sparse inverse covariance beside R's glassoFast, and a path beside scikit-learn."""
 
-import contextlib
 import functools
-import io
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,10 +21,9 @@ _R_PROGRAM = """
 arguments <- commandArgs(TRUE)
 number <- as.numeric(arguments[2:4])
 S <- matrix(readBin(arguments[1], "double", number[1]^2), number[1])
-solver <- getExportedValue(arguments[5], arguments[5])
 for (run in 1:2) {  # the second, like ours, finds its code and its memory ready
   began <- Sys.time()
-  fit <- solver(S, number[2], thr = number[3])
+  fit <- glassoFast::glassoFast(S, number[2], thr = number[3])
   time <- as.numeric(Sys.time() - began, units = "secs")
   if (time > 0.1) break
 }
@@ -38,7 +34,6 @@ writeBin(c(time, fit$wi), arguments[1])
 _OUR_LADDER = (1e-5, 3e-6, 1e-6, 3e-7, 1e-7, 1e-8)
 _SKLEARN_LADDER = ((1e-1, 1e-4), (1e-2, 1e-5), (1e-3, 1e-7), (1e-5, 1e-9))  # tol and enet_tol
 _R_LADDER = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
-_GGLASSO_LADDER = (1e-3, 1e-4, 1e-5, 1e-6)
 
 # From many small components to one dense one.
 _GRAPHS = ("er", 0.8), ("er", 0.5), ("er", 0.1), ("lymph", 0.5), ("leukemia", 0.5), ("sp500", 0.1)
@@ -57,36 +52,15 @@ def _ours(lam: float, S: Any, tol: float) -> Any:
     return pj.sparse_inverse_covariance(S, lam, tol=tol).x
 
 
-def _sklearn(lam: float, S: np.ndarray, tols: tuple[float, float]) -> np.ndarray:
-    from sklearn.covariance import graphical_lasso
-
-    with warnings.catch_warnings(action="ignore"):
-        return graphical_lasso(S + lam * np.eye(len(S)), lam, tol=tols[0], enet_tol=tols[1])[1]
-
-
-def _in_r(package: str, lam: float, S: np.ndarray, threshold: float) -> Timed:
+def _in_r(lam: float, S: np.ndarray, threshold: float) -> Timed:
     with tempfile.TemporaryDirectory() as folder:
         file, program = Path(folder, "matrix"), Path(folder, "program.R")
         S.tofile(file)
         program.write_text(_R_PROGRAM)
-        arguments = program, file, len(S), lam, threshold, package
+        arguments = program, file, len(S), lam, threshold
         subprocess.run(["Rscript", *map(str, arguments)], check=True)
         output = np.fromfile(file)
     return Timed(output[1:].reshape(S.shape), output[0])
-
-
-def _gglasso(lam: float, S: np.ndarray, tol: float) -> np.ndarray:
-    """Its ADMM on each connected component, which is faster than on the whole."""
-    from gglasso.solver.single_admm_solver import block_SGL
-
-    identity = np.eye(len(S))
-    with contextlib.redirect_stdout(io.StringIO()):
-        return block_SGL(S + lam * identity, lam, identity, tol=tol / 1e3, rtol=tol)["Theta"]
-
-
-def _warm_gglasso(S: np.ndarray) -> np.ndarray:
-    _gglasso(0.1, np.ones((3, 3)), 1e-2)
-    return S
 
 
 def _instance(name: str, lam: float) -> tuple[np.ndarray, datasets.Interval]:
@@ -97,31 +71,18 @@ def _instance(name: str, lam: float) -> tuple[np.ndarray, datasets.Interval]:
     return S, datasets.Interval.proved_by(pj.sparse_inverse_covariance(S, lam, tol=1e-10))
 
 
-def _row(name: str, lam: float, targets: Sequence[Target], *, fastest: bool = False) -> Race:
-    """Us beside the ``fastest`` peer, or beside the others, which take minutes."""
-
-    def contender(
-        label: str, solve: Any, ladder: Any, prepare: Any = np.asarray, **keywords: Any
-    ) -> Contender:
-        at_lam = functools.partial(solve, lam)
-        return Contender(label, at_lam, ladder, lambda instance: prepare(instance[0]), **keywords)
-
-    sklearn, gglasso = ["sklearn.covariance"], ["gglasso.solver.single_admm_solver"]
-    fast, plain = (functools.partial(_in_r, package) for package in ("glassoFast", "glasso"))
-    peers = [
-        contender("scikit-learn", _sklearn, _SKLEARN_LADDER, needs=sklearn, cap=20),
-        contender("R glasso", plain, _R_LADDER, needs=["R:glasso"], cap=40),
-        contender("GGLasso", _gglasso, _GGLASSO_LADDER, _warm_gglasso, needs=gglasso, cap=10),
-    ]
-    if fastest:
-        peers = [contender("glassoFast", fast, _R_LADDER, needs=["R:glassoFast"], cap=20)]
+def _row(name: str, lam: float) -> Race:
+    ours, theirs = functools.partial(_ours, lam), functools.partial(_in_r, lam)
     return Race(
-        f"covariance{' beside glassoFast' if fastest else ''}, {name}, λ = {lam}",
+        f"covariance, {name}, λ = {lam}",
         problem=functools.partial(_instance, name, lam),
         error=lambda instance, X: instance[1].error(objective(instance[0], lam, X)),
         accuracy=1e-6,
-        contenders=[contender("prisma_jax", _ours, _OUR_LADDER, jnp.asarray, cap=120), *peers],
-        targets=targets,
+        contenders=[
+            Contender("prisma_jax", ours, _OUR_LADDER, lambda each: jnp.asarray(each[0]), cap=120),
+            Contender("glassoFast", theirs, _R_LADDER, lambda each: each[0], ["R:glassoFast"]),
+        ],
+        targets=[Target("glassoFast", None, Mean("covariance", 1))],
     )
 
 
@@ -171,28 +132,19 @@ def _sklearn_path(sweep: Sweep, tols: tuple[float, float]) -> Any:
         return graphical_lasso_path(sweep.samples, sweep.lams, tol=tols[0], enet_tol=tols[1])[1]
 
 
-def _step_and_decomposition(method: Any) -> tuple[float, float]:
+def _step_and_decomposition() -> tuple[float, float]:
     """A step's time is the difference between two run lengths, so it includes the loop's checks."""
-    S = jnp.asarray(datasets.covariance("er"))
-    short, long = (8, 48) if method is None else (5, 25)
-    solve = functools.partial(pj.sparse_inverse_covariance, S, 0.1, method=method)
+    S, short, long = jnp.asarray(datasets.covariance("er")), 5, 25
+    solve = functools.partial(pj.sparse_inverse_covariance, S, 0.1, method=pj.Prisma())
     with warnings.catch_warnings(action="ignore", category=pj.ConvergenceWarning):
         times = [seconds(functools.partial(solve, max_steps=steps)) for steps in (short, long)]
     step, W = (times[1] - times[0]) / (long - short), S + 0.1 * jnp.eye(len(S))
-    if method is not None:
-        return step, seconds(jax.jit(_rebuilt), W)
-    return step, seconds(jax.jit(_inverse), W.astype(jnp.float32))
+    return step, seconds(jax.jit(_rebuilt), W)
 
 
 def _rebuilt(A: Any) -> Any:
     values, vectors = jnp.linalg.eigh(A)
     return vectors * values @ vectors.T
-
-
-def _inverse(A: Any) -> Any:
-    return jax.scipy.linalg.cho_solve(
-        (jnp.linalg.cholesky(A), True), jnp.eye(len(A), dtype=A.dtype)
-    )
 
 
 def _gradient_and_solve() -> tuple[float, float]:
@@ -209,15 +161,8 @@ def _gradient_and_solve() -> tuple[float, float]:
 
 
 def cases() -> list[Case]:
-    step = functools.partial(functools.partial, _step_and_decomposition)
-    descent = ["scikit-learn", "R glasso"]
-    targets = [Target(descent, 1, Mean("covariance", 2)), Target("GGLasso", 5)]
-    level = [Target("glassoFast", None, Mean("covariance beside glassoFast", 1))]
     return [
-        *(_row(name, lam, level, fastest=True) for name, lam in _GRAPHS),
-        *(_row(name, lam, targets) for name, lam in datasets.COVARIANCE_OPTIMA),
-        # The graph falls into small components.
-        _row("er", 0.8, [Target(descent), Target("GGLasso")]),
+        *(_row(name, lam) for name, lam in _GRAPHS),
         Race(
             "covariance, 64 values of λ at n = 50",
             problem=_sweep,
@@ -231,8 +176,7 @@ def cases() -> list[Case]:
             ],
             targets=[Target("scikit-learn", 2)],
         ),
-        Ratio("covariance, er: default step / float32 Cholesky inverse", step(None), 1.3),
-        Ratio("covariance, er: Prisma step / eigh and its product", step(pj.Prisma()), 1.3),
+        Ratio("covariance, er: Prisma step / eigh and its product", _step_and_decomposition, 1.3),
         Ratio("covariance, sp500: gradient / solve", _gradient_and_solve, 3),
         Growth(
             "covariance, sparse graph, λ = 0.2",

@@ -259,7 +259,7 @@ def cases() -> list[Case]:
     general = _ours(partial(_lanes, method=pj.Recentred()), "Recentred", (1e-4, 1e-5, 1e-6))
     sizes = {f"72×{size:,}": partial(_random_path, size) for size in (7_000, 70_000)}
     return [
-        _race("lasso path, golub", lasso, 1.5, CELER, ADELIE),
+        replace(_race("lasso path, golub", lasso, 1.5, CELER, ADELIE), pictured=True),
         Race(
             "64 lassos under vmap, golub",
             lasso,

@@ -23,7 +23,7 @@ def cases():
     ]
     targets = [Target("stuck", 0.1), Target("absent", 2)]
     return [
-        Race("toy race", lambda: None, lambda _, answer: answer, 1e-3, contenders, targets),
+        Race("toy race", lambda: None, lambda _, answer: answer, 1e-3, contenders, targets, True),
         Experiment("toy table", lambda: [Table(["a|b"], [[0.12345]])]),
         Experiment("no data", lambda: [str(datasets.ecg())]),
     ]
@@ -56,6 +56,7 @@ def test_a_suite_runs_saves_and_writes(tmp_path, monkeypatch, capsys):
     assert page.startswith("before\n") and page.endswith("after\n")
     assert "stale" not in page and str(tmp_path) not in page
     assert (tmp_path / "figures/toys-toy-toy-race-1.png").exists()
+    assert (tmp_path / "figures/toys-overview-1.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def max_norm_completion(
     read = functools.partial(_from_matrix, cap_lam=method is None)
     problem = devices.automatic(read, values, where, lam, valid)
     order = order if inputs.is_traced(problem, settings) else with_middle_rank(order)
-    task = CompletionTask(problem, method, order, bool(history), CompletionSolution)
+    task = CompletionTask(problem, method, order, CompletionSolution)
     return drive(task, warm_start, settings, valid, throw)
 
 
@@ -177,7 +177,7 @@ def max_norm_factorization(
     read = functools.partial(_from_triplets, shape=shape, cap_lam=method is None)
     problem = devices.automatic(read, rows, cols, data, lam, valid)
     order = order if inputs.is_traced(problem, settings) else with_middle_rank(order)
-    task = CompletionTask(problem, method, order, bool(history), FactorizationSolution)
+    task = CompletionTask(problem, method, order, FactorizationSolution)
     return drive(task, warm_start, settings, valid, throw)
 
 

@@ -52,7 +52,6 @@ class Watch(NamedTuple):
     next_probe: Array  # an unrest
     least_gap: Array
     halved_at: Array
-    shown_bound: Array  # proved only to be shown, so that it decides nothing
     stuck: Array
 
 
@@ -77,7 +76,6 @@ class Factored(Method):
     neighbours: Array | None  # of the light nodes, if they are to have exact blocks
     patience: int | None = static()  # ``None`` if no other method comes after this one
     can_widen: bool = static()  # whether that method is this one at a higher rank
-    thorough: bool = static()  # whether every review proves a bound, and not only a hopeful one
 
     def begin(self, problem: CompletionProblem, record: Record, steps: Array) -> Search:
         """Begin at the factors of ``record``, or at random if they are zero."""
@@ -96,7 +94,7 @@ class Factored(Method):
             shift=problem.shift(),
             centre=record.dual,
             record=record,
-            watch=Watch(steps, zero + FIRST_PROBE, zero + jnp.inf, steps, zero, jnp.asarray(False)),
+            watch=Watch(steps, zero + FIRST_PROBE, zero + jnp.inf, steps, jnp.asarray(False)),
             steps=steps,
         )
 
@@ -177,9 +175,9 @@ class Factored(Method):
 
         zero, side = jnp.zeros_like(dual.guess), observations.shorter_side
         skipped = zero, zero, jnp.zeros_like(X[side]), full
-        bound, lift, way_out, full = lanes.when(due | self.thorough, prove, skipped)
+        bound, lift, way_out, full = lanes.when(due, prove, skipped)
         record = search.record
-        record = record._replace(bound=jnp.maximum(record.bound, jnp.where(due, bound, 0)))
+        record = record._replace(bound=jnp.maximum(record.bound, bound))
 
         hidden = due & (dual.unrest < FIRST_PROBE)
         hidden &= lift > HIDDEN * (dual.unrest + dual.guess) + tol
@@ -197,7 +195,6 @@ class Factored(Method):
             ),
             least_gap=jnp.where(halved, hoped.gap, watch.least_gap),
             halved_at=halved_at,
-            shown_bound=jnp.maximum(watch.shown_bound, bound),
             stuck=tired | crowded | outgrown | (problem.error(record, tol) <= tol),
         )
         return _moved(search, point, escape)._replace(record=record, watch=watch)
@@ -219,14 +216,21 @@ def stage(
         record = lanes.when(cut_short, lambda: _proved(problem, search, tol), search.record)
         # Until the first review, the answer is the one that was given.
         figures = tree.where(search.fresh, given._replace(factors=record.factors), record)
-        shown = figures._replace(bound=jnp.maximum(figures.bound, search.watch.shown_bound))
-        found = problem.check(figures, tol)
-        return found._replace(estimate=record, gap=problem.check(shown, tol).gap)
+        found = problem.check(figures, tol)._replace(estimate=record, note=at.note)
+        if not at.recorded:
+            return found
+        # A history gets a proof after every review. That bound is only shown, and decides nothing.
+        reviewed = (at.steps % REVIEW_EVERY == 0) & ~search.fresh
+        bound = lanes.when(reviewed, lambda: _proved(problem, search, tol).bound, at.note)
+        bound = jnp.fmax(jnp.maximum(figures.bound, at.note), bound)
+        return found._replace(gap=problem.check(figures._replace(bound=bound), tol).gap, note=bound)
 
     def keep(search: Search, found: Check) -> Record:
         return tree.where(search.fresh, given, found.estimate.widened(columns))
 
-    return Stage(method, problem, first, check, REVIEW_EVERY, keep)
+    return Stage(
+        method, problem, first, check, REVIEW_EVERY, keep, note=jnp.zeros_like(given.bound)
+    )
 
 
 def _merit(problem: CompletionProblem, search: Search) -> sphere.Merit:

@@ -101,7 +101,6 @@ class CompletionTask(Task):
     problem: CompletionProblem
     method: Method | None
     plan: Plan = static()
-    thorough: bool = static()  # as in ``Factored``
     result_type: Any = static()
     name: ClassVar[str] = "a completion"
     state_type: ClassVar[Any] = CompletionState
@@ -144,7 +143,6 @@ class CompletionTask(Task):
             neighbours=observations.neighbours(LIGHT) if rank > FIRST_RANK else None,
             patience=patience,
             can_widen=rank < self.plan.ranks[-1],
-            thorough=self.thorough,
         )
         return factored.stage(self.problem, method, rank, given, steps)
 
