@@ -121,7 +121,7 @@ class General(Task):
     @property
     def _persists(self) -> bool:
         """Whether first-order steps ask for their own verdicts, and go on after one that fails."""
-        return jax.eval_shape(tree.to_vector, self.x0).size > _CHEAP_NEWTON
+        return sum(leaf.size for leaf in jax.tree.leaves(self.x0)) > _CHEAP_NEWTON
 
     def goes_on(self, run: Run) -> Array:
         """A point that looks solved is judged even if no steps are left."""
@@ -159,6 +159,7 @@ class General(Task):
                 ends |= at.last & _looks_solved(found, at)
                 ends &= found.status == RUNNING
                 found = self._judged(found, state.x, state.u, ends, at, handed)
+                ends &= ~found.waits
                 fall = jnp.clip(_SOONEST * at.tol / found.error, _LATEST, _SOONEST)
                 wanted = fall * found.residual
                 over |= ends & ~(wanted > rounding.cancellation(tol))
@@ -272,7 +273,12 @@ class General(Task):
             )
 
         blank = found._replace(estimate=(jnp.asarray(False), handed.multipliers))
-        return with_verdict() if due is True else lanes.when(due, with_verdict, blank)
+        if due is True:
+            return with_verdict()
+        # Under vmap a verdict costs as much for one lane as for all, so lanes wait for each other.
+        due &= at.running
+        waits = due & lanes.any_lane(at.running & ~due)
+        return lanes.when(due & ~waits, with_verdict, blank)._replace(waits=waits)
 
 
 class _Still(Method):

@@ -35,6 +35,7 @@ class Check(Pytree):
     error: Array  # relative and free of units: the solve has converged once it is within tol
     status: ArrayLike = RUNNING  # a verdict of the check's own. Only STALLED yields to CONVERGED
     note: Tree = None  # for the next check of this stage, which finds it in its ``Occasion``
+    waits: ArrayLike = False  # whether this lane stands still, to be checked again with the others
 
 
 class History(Pytree):
@@ -70,6 +71,7 @@ class Occasion(Pytree):
     tol: Array
     last: Array  # whether the stage ends here whatever the check finds
     recorded: bool = static()  # whether a history takes its figures. That must change no verdict
+    running: ArrayLike = True  # false in a lane that has ended, whose check nobody reads
     note: Tree = None  # the last check's; at first, the stage's own
 
 
@@ -126,31 +128,32 @@ def run_stage(
         spent = False if stage.budget is None else steps - first >= stage.budget
         return stage.method.stalled(state) | spent
 
-    def occasion(state: Tree, steps: Array, note: Tree = None) -> Occasion:
+    def occasion(state: Tree, steps: Array) -> Occasion:
         last = (steps >= options.max_steps) | is_stalled(state, steps)
-        return Occasion(steps, options.tol, last, recorded, note)
+        return Occasion(steps, options.tol, last, recorded)
 
     def is_due(state: Tree, steps: Array) -> Array:
         return (steps % stage.every == 0) | occasion(state, steps).last
 
-    def advance(run: Run, running: Array, started: Array) -> tuple[Tree, Array]:
+    def advance(run: Run, moving: Array, started: Array) -> tuple[Tree, Array]:
         """Step until some lane is due, with no select on the state in between."""
 
         def go_on(carry: tuple[Tree, Array]) -> Array:
             state, taken = carry
             due = recorded or is_due(state, run.steps + taken)
-            return started & ((taken == 0) | ~lanes.any_lane(running & due))
+            return started & ((taken == 0) | ~lanes.any_lane(moving & due))
 
+        started &= lanes.any_lane(moving)
         state, taken = lax.while_loop(
             go_on, lambda carry: (step(carry[0]), carry[1] + 1), (run.state, jnp.int32(0))
         )
-        return state, run.steps + taken
+        return lanes.per_lane(moving, (state, run.steps + taken), (run.state, run.steps))
 
     def body(carry: tuple[Run, Array, _Best | None]) -> tuple[Run, Array, _Best | None]:
         run, started, best = carry
         running = run.status == RUNNING
-        state, steps = advance(run, running, started)
-        found = check(state, occasion(state, steps, run.check.note))
+        state, steps = advance(run, running & ~run.check.waits, started)
+        found = check(state, occasion(state, steps)._replace(running=running, note=run.check.note))
         note = tree.where(is_due(state, steps), found.note, run.check.note)
         stalled = is_stalled(state, steps)
         if best is not None:
@@ -158,16 +161,16 @@ def run_stage(
             best = tree.where(halved, _Best(found.gap, steps), best)
             stalled |= steps - best.steps >= _PATIENCE
         verdict = _verdict(found, options, steps, valid, stalled)
-        status = jnp.where(~started | is_due(state, steps), verdict, RUNNING)
+        status = jnp.where((~started | is_due(state, steps)) & ~found.waits, verdict, RUNNING)
         if bar is not None:
             bar.report(steps, options.max_steps, found.error, running & (status == RUNNING))
         found = found._replace(status=jnp.asarray(found.status, jnp.int32), note=note)
-        new = lanes.per_lane(
-            running, Run(state, found, steps, status, None), run._replace(history=None)
-        )
+        found, status = lanes.per_lane(running, (found, status), (run.check, run.status))
+        new = Run(state, found, steps, status, None)
         return new._replace(history=_record(run.history, new)), jnp.asarray(True), best
 
-    shapes = jax.eval_shape(check, stage.state, occasion(stage.state, first, stage.note))
+    at_first = occasion(stage.state, first)._replace(running=jnp.asarray(True))
+    shapes = jax.eval_shape(check, stage.state, at_first._replace(note=stage.note))
     run = _blank(stage, shapes, options)
     if after is not None:
         status = jnp.where(resumes, RUNNING, after.status)

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
+from prisma_jax.core import lanes
+from prisma_jax.solver import general
 from prisma_jax.terms import L1, Composed
 from tests.compilations import no_compilation
 from tests.solver.problems import X0, A, B, boxed, lasso, loss
@@ -116,3 +118,24 @@ def test_second_derivatives_survive_the_scan_of_a_path():
     x = np.asarray(lasso(1.0).x)
     signs, on = np.sign(x[x != 0]), A[:, x != 0]
     assert jax.hessian(last_value)(1.0) == pytest.approx(-signs @ np.linalg.solve(on.T @ on, signs))
+
+
+def test_lanes_share_their_verdicts_and_keep_their_own_steps(monkeypatch):
+    A, verdicts, judge = np.random.default_rng(0).normal(size=(30, 150)), [], general.judge
+
+    def counted(problem, x, u, at, leniency):
+        jax.debug.callback(lambda _: verdicts.append(None), lanes.largest(at.steps))
+        return judge(problem, x, u, at, leniency)
+
+    def fit(lam):
+        def f(x):
+            return jnp.sum((A @ x - A[:, 0] - A[:, 1]) ** 2) / 2
+
+        return pj.solve(jnp.zeros(150), f=f, h=pj.terms.L1(lam), method=pj.Recentred())
+
+    monkeypatch.setattr(general, "judge", counted)
+    lams = jnp.geomspace(20, 0.2, 8)
+    swept = jax.block_until_ready(jax.vmap(fit)(lams))
+    jax.effects_barrier()
+    assert swept.converged.all() and 0 < len(verdicts) < len(np.unique(swept.steps)) - 2
+    assert abs(swept.steps[0] - fit(lams[0]).steps) <= 10 < swept.steps[-1] - swept.steps[0]

@@ -23,6 +23,11 @@ from prisma_jax.methods.working_set.penalty import Penalty
 # A column's entries are taken this many at a time, which halves the cost of a sweep.
 _RUN = 8
 
+# A move goes this share of the way, and sweeps carry momentum up to the second number, with a
+# restart when one moves more than the last. Whole moves oscillate on correlated columns, and take
+# several times as many sweeps.
+_SHARE, _MOST_PUSH = 0.5, 0.95
+
 
 class _Column(NamedTuple):
     """What a visit needs, for every column or for one."""
@@ -164,7 +169,8 @@ def _sweeps(arguments: Tree) -> tuple[Array, Array]:
         j = entry(near, i)
         c, old = _column((columns, before), j)
         slope = c.gradient + entries.read(c, s.image) + s.offset * c.overlap - c.mean * s.overlap
-        new = c.penalty.prox(old - slope / c.scale, 1 / c.scale)
+        step = _SHARE / c.scale
+        new = c.penalty.prox(old - step * slope, step)
         move, used = new - old, jnp.where(new == 0, 0, 1 / c.scale)
         blur = c.noise + rounding.eps(x) * c.scale * abs(new)
         return _Point(
@@ -178,16 +184,20 @@ def _sweeps(arguments: Tree) -> tuple[Array, Array]:
         )
 
     def sweep(state: Tree) -> Tree:
-        s, first, _, sweeps = state
-        fresh = s._replace(residual=zero, size=zero, floor=zero)
-        s = lax.fori_loop(jnp.int32(0), count, functools.partial(visit, s.x), fresh)
-        first = jnp.where(sweeps == 0, s.residual, first)
-        done = s.residual <= jnp.minimum(share**2 * s.size, LEAST_GAIN**2 * first) + s.floor
-        return s, first, done, sweeps + 1
+        """``run`` counts the sweeps since a restart. All of a point but its sums is linear in x."""
+        (s, before, run), first, _, sweeps = state
+        push = jnp.minimum(run / (run + 3), _MOST_PUSH)
+        ahead = (now + push * (now - then) for now, then in zip(s[:4], before[:4], strict=True))
+        fresh = _Point(*ahead, zero, zero, zero)
+        new = lax.fori_loop(jnp.int32(0), count, functools.partial(visit, fresh.x), fresh)
+        first = jnp.where(sweeps == 0, new.residual, first)
+        done = new.residual <= jnp.minimum(share**2 * new.size, LEAST_GAIN**2 * first) + new.floor
+        return (new, s, jnp.where(new.residual < s.residual, run + 1, 0)), first, done, sweeps + 1
 
     def goes_on(state: Tree) -> Array:
         return ~state[2] & (state[3] < MOST_STEPS)
 
-    start = _Point(x, image, zero, zero, zero, zero, zero), zero, jnp.asarray(False), jnp.int32(0)
-    end, _, done, _ = lax.while_loop(goes_on, sweep, start)
+    here = _Point(x, image, zero, zero, zero, zero, zero)
+    start = (here, here, zero), zero, jnp.asarray(False), jnp.int32(0)
+    (end, _, _), _, done, _ = lax.while_loop(goes_on, sweep, start)
     return end.x, done
