@@ -62,7 +62,7 @@ def _measure(name: str, mode: str, bits: int) -> None:
     wall, processor = time.perf_counter(), time.process_time()
     sol = jax.block_until_ready((jax.jit(solve) if mode == "jit" else solve)(data))
     times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - processor}
-    if not sol.converged:
+    if not getattr(sol, "converged", True):  # the max norm is a bare number
         raise RuntimeError(f"{name} did not converge, so its time means nothing: {sol}")
     print(json.dumps(times))
 

@@ -63,6 +63,10 @@ class Task(Pytree):
         """Whether the next stage should take over a lane."""
         return run.status == int(Status.STALLED)
 
+    def skips(self, index: int, status: Status) -> bool:
+        """Whether this stage would only pass on a run that ended so, and need not be compiled."""
+        return False
+
     def trusts(self, run: Run) -> Array:
         """Whether the answer is near enough to the solution to have its derivatives."""
         return run.trusted
@@ -86,6 +90,8 @@ def _solve(task: Task, earlier: Tree, settings: Options, valid: ArrayLike) -> So
             break
         if not pending:
             break
+        if not inputs.is_traced(run.status) and task.skips(index, Status(int(run.status))):
+            continue
         once = getattr(maker, "only_checks", False)
         run, pending = effort.suited(_later_stage(index), task, run, settings, once=once)
     return effort.suited(_result, task, run, once=True)

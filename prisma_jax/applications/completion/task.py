@@ -130,6 +130,9 @@ class CompletionTask(Task):
         open_choice = jnp.any(run.state.loose) & ~run.state.selected
         return super().goes_on(run) | ((run.status == int(Status.CONVERGED)) & open_choice)
 
+    def skips(self, index: int, status: Status) -> bool:
+        return index % 2 == 1 and status != Status.CONVERGED
+
     def _select(self, rank: int, given: Record, steps: Array, tol: Array) -> Stage:
         return selection.stage(self.problem, rank, given, tol)
 
