@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import prisma_jax as pj
-from benchmarks.hunt.planted import FAMILIES
+from benchmarks.hunt.planted import FAMILIES, SHAPES
 from benchmarks.hunt.search import PROMISE, hunt
 
 
@@ -17,6 +17,7 @@ def main() -> int:
     parser.add_argument("--problems", type=int, default=10_000, help="in each precision")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--precision", choices=list(PROMISE), action="append")
+    parser.add_argument("--size", choices=list(SHAPES), default="small")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     seeds = range(options.first_seed, options.first_seed + options.problems // len(FAMILIES))
@@ -34,7 +35,7 @@ def main() -> int:
     failed = False
     for dtype in options.precision or PROMISE:
         for name in FAMILIES:
-            found = hunt(name, dtype, seeds)
+            found = hunt(name, dtype, seeds, size=options.size)
             share = np.mean([one.status == pj.Status.CONVERGED for one in found])
             flags = [(f.false, f.excused, np.isfinite(f.slope_error), f.wrong_slope) for f in found]
             print(

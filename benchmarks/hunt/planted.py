@@ -1,10 +1,11 @@
 """Hostile problems whose solutions are known, because their optimality conditions were drawn first.
 
-Each family has one shape, so that it compiles once. Its data include a direction ``v``: the problem
+A hunt keeps one shape, so that a family compiles once. The data hold a direction ``v``: the problem
 at the parameter t is the one at 0 with its active parts moved by t·v, so that dx/dt = v.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,13 +15,24 @@ from prisma_jax.terms import L1, PSD, Box, Composed, NonNegative, Pinball, Secon
 
 Data = dict[str, Any]
 Generator = np.random.Generator
-SAMPLES, UNKNOWNS, ROWS, SIDE = 40, 7, 9, 3
+
+
+class Shape(NamedTuple):
+    """Samples of a regression, unknowns, rows of a programme, and the side of a matrix."""
+
+    m: int
+    n: int
+    rows: int
+    side: int
+
+
+SHAPES = {"small": Shape(40, 7, 9, 3), "large": Shape(300, 150, 200, 12)}
 
 
 class Family(NamedTuple):
     """``draw`` gives data that hold the solution ``x`` and the start ``x0``."""
 
-    draw: Callable[[Generator], Data]
+    draw: Callable[[Generator, Shape], Data]
     parts: Callable[[Data, Any], dict[str, Any]]  # f, g and h at t, but for the constant in f
     objective: Callable[[Data, np.ndarray], float]  # in NumPy
     violation: Callable[[Data, np.ndarray], np.ndarray] = lambda data, x: np.zeros(1)  # relative
@@ -36,31 +48,31 @@ def _start(rng: Generator, units: np.ndarray) -> Data:
     return {"x0": far, "constant": rng.choice([0, 0, 0, 1e4, -1e8]), "units": units}
 
 
-def _features(rng: Generator) -> tuple[np.ndarray, np.ndarray]:
+def _features(rng: Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
     """Raw columns, the last of them ones; and the coefficients that give each a unit effect."""
-    Z = rng.normal(size=(SAMPLES, UNKNOWNS))
+    Z = rng.normal(size=(shape.m, shape.n))
     if rng.random() < 0.3:
         Z[:, 1] = Z[:, 0] + 10 ** rng.uniform(-5, -1) * Z[:, 1]
     if rng.random() < 0.5:
-        Z += 10 ** rng.uniform(0, 3, UNKNOWNS) * (rng.random(UNKNOWNS) < 0.5)
-    sizes = _spread(rng, -3, 5, UNKNOWNS, 0.7)
+        Z += 10 ** rng.uniform(0, 3, shape.n) * (rng.random(shape.n) < 0.5)
+    sizes = _spread(rng, -3, 5, shape.n, 0.7)
     Z[:, -1], sizes[-1] = 1, 1
     return Z * sizes, 1 / sizes
 
 
-def _regression(rng: Generator, sizes: Any = 1.0) -> tuple[Data, np.ndarray]:
+def _regression(rng: Generator, shape: Shape, sizes: Any = 1.0) -> tuple[Data, np.ndarray]:
     """A design, ℓ1 weights and a solution; and the loss's slopes there, at most about ``sizes``."""
-    X, units = _features(rng)
-    noise = rng.normal(size=SAMPLES)
+    X, units = _features(rng, shape)
+    noise = rng.normal(size=shape.m)
     basis = np.linalg.qr(X * units * np.reshape(sizes, (-1, 1)))[0]
     slopes = noise - (1 - _spread(rng, -6, 0)) * basis @ (basis.T @ noise)
     slopes = sizes * (slopes - np.sum(sizes * slopes) / np.sum(sizes + 0 * slopes)) / 5
     pull = -X.T @ slopes
-    used = np.append(rng.random(UNKNOWNS - 1) < 0.7, True)
-    x = np.where(used, np.sign(pull) * units * rng.uniform(0.3, 2, UNKNOWNS), 0)
-    weights = abs(pull) * np.where(used, 1, 1.5 * _spread(rng, 0, 8, UNKNOWNS))
+    used = np.append(rng.random(shape.n - 1) < 0.7, True)
+    x = np.where(used, np.sign(pull) * units * rng.uniform(0.3, 2, shape.n), 0)
+    weights = abs(pull) * np.where(used, 1, 1.5 * _spread(rng, 0, 8, shape.n))
     weights[-1], x[-1] = 0, rng.normal() - np.mean(X[:, :-1] @ x[:-1])
-    v = used * units * rng.normal(size=UNKNOWNS)
+    v = used * units * rng.normal(size=shape.n)
     return {"X": X, "weights": weights, "x": x, "v": v} | _start(rng, units), slopes
 
 
@@ -68,8 +80,8 @@ def _offset(rng: Generator) -> float:
     return rng.choice([0, 0, 10 ** rng.uniform(1, 4)])
 
 
-def _lasso(rng: Generator) -> Data:
-    data, slopes = _regression(rng)
+def _lasso(rng: Generator, shape: Shape) -> Data:
+    data, slopes = _regression(rng, shape)
     quiet = _spread(rng, -2, 1)
     data["x"][-1] += _offset(rng)
     return data | {"y": data["X"] @ data["x"] - quiet * slopes, "weights": quiet * data["weights"]}
@@ -83,8 +95,9 @@ def _penalty(d: Data, x: np.ndarray) -> float:
     return d["weights"] @ abs(x)
 
 
-def _logistic(rng: Generator) -> Data:
-    data, slopes = _regression(rng)
+def _logistic(rng: Generator, shape: Shape) -> Data:
+    data, slopes = _regression(rng, shape)
+    data["x"] *= min(1, 10 / shape.n)  # so that no chance rounds to 0 or 1
     chances = 1 / (1 + np.exp(-data["X"] @ data["x"]))
     room = np.where(slopes > 0, chances, 1 - chances)
     data["counts"] = np.maximum(abs(slopes) / room, 1)  # sample weights, which keep y in [0, 1]
@@ -95,11 +108,11 @@ def _cross_entropy(numpy: Any, d: Data, z: Any) -> Any:
     return d["counts"] @ (d["y"] * numpy.logaddexp(0, -z) + (1 - d["y"]) * numpy.logaddexp(0, z))
 
 
-def _quantile(rng: Generator) -> Data:
-    data, slopes = _regression(rng)
+def _quantile(rng: Generator, shape: Shape) -> Data:
+    data, slopes = _regression(rng, shape)
     data["x"][-1] += _offset(rng)
-    level, exact = rng.choice([0.1, 0.5, 0.9]), np.arange(SAMPLES) < np.count_nonzero(data["x"])
-    residuals = np.where(exact, 0, np.sign(slopes) * rng.uniform(0.1, 2, SAMPLES))
+    level, exact = rng.choice([0.1, 0.5, 0.9]), np.arange(shape.m) < np.count_nonzero(data["x"])
+    residuals = np.where(exact, 0, np.sign(slopes) * rng.uniform(0.1, 2, shape.m))
     counts = np.where(exact, 2, 1) * slopes / np.where(slopes > 0, level, level - 1)
     return data | {"y": data["X"] @ data["x"] - residuals, "level": level, "counts": counts}
 
@@ -109,31 +122,31 @@ def _pinball(d: Data, x: np.ndarray) -> float:
     return d["counts"] @ np.maximum(d["level"] * r, (d["level"] - 1) * r)
 
 
-def _nonnegative(rng: Generator) -> Data:
-    X, units = _features(rng)
-    used = rng.random(UNKNOWNS) < 0.6
-    basis, noise = np.linalg.qr((X * units)[:, used])[0], rng.normal(size=SAMPLES)
+def _nonnegative(rng: Generator, shape: Shape) -> Data:
+    X, units = _features(rng, shape)
+    used = rng.random(shape.n) < 0.6
+    basis, noise = np.linalg.qr((X * units)[:, used])[0], rng.normal(size=shape.m)
     slopes = rng.choice([0, 1e-2, 1, 1]) * (noise - basis @ (basis.T @ noise))
     X = X * np.where(~used & (X.T @ slopes < 0), -1, 1)
-    x, v = used * units * rng.uniform(0.3, 2, UNKNOWNS), used * units * rng.normal(size=UNKNOWNS)
+    x, v = used * units * rng.uniform(0.3, 2, shape.n), used * units * rng.normal(size=shape.n)
     return {"X": X, "y": X @ x - slopes, "x": x, "v": v} | _start(rng, units)
 
 
-def _programme(rng: Generator, curved: bool) -> Data:
+def _programme(rng: Generator, shape: Shape, curved: bool) -> Data:
     """Minimise ‖Bx‖²/2 + q·x subject to lower ≤ Ax ≤ upper and x ≥ 0."""
-    units, rows = _spread(rng, -3, 3, UNKNOWNS), _spread(rng, -4, 6, ROWS)
-    free = rng.permutation(UNKNOWNS) < rng.integers(2, UNKNOWNS)
-    tight = rng.permutation(ROWS) < (rng.integers(free.sum() + 1) if curved else free.sum())
-    A = rng.normal(size=(ROWS, UNKNOWNS))
+    units, rows = _spread(rng, -3, 3, shape.n), _spread(rng, -4, 6, shape.rows)
+    free = rng.permutation(shape.n) < rng.integers(2, shape.n)
+    tight = rng.permutation(shape.rows) < (rng.integers(free.sum() + 1) if curved else free.sum())
+    A = rng.normal(size=(shape.rows, shape.n))
     if rng.random() < 0.2:
         A[1] = A[0] + 10 ** rng.uniform(-3, -1) * A[1]
     A = rows[:, None] * A / units
-    B = curved * _spread(rng, -3, 0, (UNKNOWNS, 1)) * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
-    x, v = free * units * rng.uniform(0.3, 2, UNKNOWNS), free * units * rng.normal(size=UNKNOWNS)
-    prices = tight * rng.uniform(0.3, 2, ROWS) / rows
-    unused = ~free * rng.uniform(0.3, 2, UNKNOWNS) * _spread(rng, 0, 7, UNKNOWNS) / units  # big M
-    upper = A @ x + ~tight * rows * rng.uniform(0.3, 2, ROWS)
-    lower = np.where(tight & (rng.random(ROWS) < 0.3), upper, -np.inf)
+    B = curved * _spread(rng, -3, 0, (shape.n, 1)) * rng.normal(size=(shape.n, shape.n)) / units
+    x, v = free * units * rng.uniform(0.3, 2, shape.n), free * units * rng.normal(size=shape.n)
+    prices = tight * rng.uniform(0.3, 2, shape.rows) / rows
+    unused = ~free * rng.uniform(0.3, 2, shape.n) * _spread(rng, 0, 7, shape.n) / units  # big M
+    upper = A @ x + ~tight * rows * rng.uniform(0.3, 2, shape.rows)
+    lower = np.where(tight & (rng.random(shape.rows) < 0.3), upper, -np.inf)
     size = _spread(rng, -3, 3)
     q = size**2 * (unused - A.T @ prices - B.T @ (B @ x))
     data = {"A": A, "B": size * B, "q": q, "lower": lower, "upper": upper, "rows": rows}
@@ -157,12 +170,12 @@ def _row_violation(d: Data, x: np.ndarray) -> np.ndarray:
     return np.maximum(d["A"] @ x - d["upper"], d["lower"] - d["A"] @ x) / d["rows"]
 
 
-def _cone(rng: Generator) -> Data:
+def _cone(rng: Generator, shape: Shape) -> Data:
     """A quadratic over the x with Ax in the second-order cone; at the optimum, on its boundary."""
-    units, size = _spread(rng, -3, 3, UNKNOWNS), _spread(rng, -3, 5)
-    A = size * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
-    B = _spread(rng, -2, 0, (UNKNOWNS, 1)) * rng.normal(size=(UNKNOWNS, UNKNOWNS)) / units
-    edge = rng.normal(size=UNKNOWNS)
+    units, size = _spread(rng, -3, 3, shape.n), _spread(rng, -3, 5)
+    A = size * rng.normal(size=(shape.n, shape.n)) / units
+    B = _spread(rng, -2, 0, (shape.n, 1)) * rng.normal(size=(shape.n, shape.n)) / units
+    edge = rng.normal(size=shape.n)
     edge[0] = np.linalg.norm(edge[1:])
     x, normal = np.linalg.solve(A, size * edge), np.append(-edge[0], edge[1:]) / size
     data = {"A": A, "B": B, "q": -A.T @ normal - B.T @ (B @ x), "rows": size}
@@ -174,20 +187,27 @@ def _cone_violation(d: Data, x: np.ndarray) -> np.ndarray:
     return np.linalg.norm(image[1:]) - image[:1]
 
 
-def _semidefinite(rng: Generator) -> Data:
+def _semidefinite(rng: Generator, shape: Shape) -> Data:
     """A quadratic over the semidefinite matrices whose variables are in different units."""
-    sizes, turn = _spread(rng, -1, 1, SIDE), np.linalg.qr(rng.normal(size=(SIDE, SIDE)))[0]
+    sizes, turn = (
+        _spread(rng, -1, 1, shape.side),
+        np.linalg.qr(rng.normal(size=(shape.side, shape.side)))[0],
+    )
     units, kept = (
         _spread(rng, -3, 5) * np.outer(sizes, sizes).ravel(),
-        np.arange(SIDE) <= rng.integers(2),
+        np.arange(shape.side) <= rng.integers(2),
     )
-    x, dual = ((turn * on * rng.uniform(0.3, 2, SIDE) @ turn.T).ravel() for on in (kept, ~kept))
+    x, dual = (
+        (turn * on * rng.uniform(0.3, 2, shape.side) @ turn.T).ravel() for on in (kept, ~kept)
+    )
     x, B = (
         x * units,
-        _spread(rng, -2, 0, (SIDE**2, 1)) * rng.normal(size=(SIDE**2, SIDE**2)) / units,
+        _spread(rng, -2, 0, (shape.side**2, 1))
+        * rng.normal(size=(shape.side**2, shape.side**2))
+        / units,
     )
     data = {"B": B, "q": dual / units - B.T @ (B @ x), "x": x, "v": x} | _start(rng, units)
-    return data | {"x0": data["x0"].reshape(SIDE, SIDE)}
+    return data | {"x0": data["x0"].reshape(shape.side, shape.side)}
 
 
 FAMILIES = {
@@ -221,10 +241,10 @@ FAMILIES = {
         lambda d, x: np.sum((d["X"] @ x - d["y"]) ** 2) / 2,
     ),
     "QP": Family(
-        lambda rng: _programme(rng, True), _programme_parts, _quadratic_value, _row_violation
+        partial(_programme, curved=True), _programme_parts, _quadratic_value, _row_violation
     ),
     "LP": Family(
-        lambda rng: _programme(rng, False), _programme_parts, _quadratic_value, _row_violation
+        partial(_programme, curved=False), _programme_parts, _quadratic_value, _row_violation
     ),
     "cone": Family(
         _cone,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import prisma_jax as pj
-from benchmarks.hunt.planted import FAMILIES, Data, Family
+from benchmarks.hunt.planted import FAMILIES, SHAPES, Data, Family
 
 # By precision: the relative error that CONVERGED promises, and that allowed in a gradient.
 PROMISE = {"float64": 1e-4, "float32": 1e-2}
@@ -30,13 +30,19 @@ class Finding(NamedTuple):
 
 
 def hunt(
-    name: str, dtype: str, seeds: Iterable[int], *, gradients: bool = True, method: Any = None
+    name: str,
+    dtype: str,
+    seeds: Iterable[int],
+    *,
+    size: str = "small",
+    gradients: bool = True,
+    method: Any = None,
 ) -> list[Finding]:
     """Solve the problems of one family with these seeds."""
     family, findings = FAMILIES[name], []
     solve = _solver(family.parts, gradients)
     for seed in seeds:
-        drawn = family.draw(np.random.default_rng([seed, list(FAMILIES).index(name)]))
+        drawn = family.draw(np.random.default_rng([seed, list(FAMILIES).index(name)]), SHAPES[size])
         data = {key: np.asarray(value, dtype) for key, value in drawn.items()}
         sol, slope = jax.device_get(solve(data, method))
         exact = {key: value.astype(float) for key, value in data.items()} | {"x": drawn["x"]}

@@ -154,11 +154,13 @@ def conjugate_gradients(
     tol: ArrayLike,
     max_steps: ArrayLike,
     enough: ArrayLike = 0.0,
+    plenty: ArrayLike | None = None,
 ) -> Array:
     """Solve (A + diag(shift))·x = b, for a semidefinite A and a positive ``shift``.
 
     ⟨b, x⟩ rises with every step, so it bounds its final value from below wherever this stops:
-    at the relative residual ``tol``, or once the rise that is left cannot exceed ``enough``.
+    at the relative residual ``tol``, once the rise that is left cannot exceed ``enough``, or once
+    it has itself passed ``plenty``.
     """
 
     def step(s: _Conjugate) -> _Conjugate:
@@ -175,6 +177,8 @@ def conjugate_gradients(
 
     def unfinished(s: _Conjugate) -> Array:
         rough = (s.square > s.goal) & (s.residual @ (s.residual / shift) > enough)
+        if plenty is not None:
+            rough &= b @ s.x <= plenty
         return (s.steps < max_steps) & ((s.steps == 0) | rough)
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)

@@ -10,9 +10,9 @@ from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods.scaling import stiff_diagonal
 from prisma_jax.methods.stacked import Map, Stacked
 
-# Conjugate gradients exhaust a problem of up to this many unknowns. A larger one gets the second
-# number of steps, and one more for each five that its solve took.
-_FEW_UNKNOWNS, _FEWEST_STEPS = 64, 20
+# Conjugate gradients meet the flattest valley last: with rounding, after up to about two steps for
+# each unknown. So they get this many for each, up to the second number. An easy problem needs few.
+_STEPS_EACH, _MOST_STEPS = 5, 5000
 
 # Newton steps on the local problem, each but the first after a kink was crossed.
 _MOST_KINKS = 3
@@ -41,15 +41,15 @@ class Step(NamedTuple):
 
 
 def newton_steps(
-    local: Local, curvature: Array, damping: Array, enough: Array, steps: Array
+    local: Local, curvature: Array, damping: Array, enough: Array, plenty: Array
 ) -> Step:
     """One damped step; and more if it ends past a kink, which may have hidden a valley.
 
-    Each is solved until the decrement can rise by no more than ``enough``.
+    Each is solved until the decrement can rise by no more than ``enough``. All work ends once it
+    has passed ``plenty``.
     """
     stacked, gradient, hessian, w, beta = local
-    few = stacked.unknowns <= _FEW_UNKNOWNS
-    most = 5 * stacked.unknowns if few else _FEWEST_STEPS + steps // 5
+    most = min(_STEPS_EACH * stacked.unknowns, _MOST_STEPS)
 
     def advance(old: Step) -> Step:
         there = w + stacked.image(old.move)
@@ -66,6 +66,7 @@ def newton_steps(
             lambda r: r / diagonal,
             tol=rounding.eps(r),
             enough=enough,
+            plenty=plenty - old.decrement,
             max_steps=jnp.where(wanted, most, 0),
         )
         predicted, left = y + stiffness(stacked.image(d)), jnp.where(wanted, old.left - 1, 0)
@@ -74,4 +75,4 @@ def newton_steps(
 
     zero = jnp.zeros((), w.dtype)
     start = Step(jnp.zeros_like(gradient), zero, w, w, w, damping, jnp.int32(_MOST_KINKS))
-    return lax.while_loop(lambda step: step.left > 0, advance, start)
+    return lax.while_loop(lambda s: (s.left > 0) & ~(s.decrement > plenty), advance, start)

@@ -40,6 +40,9 @@ _OBJECTIVE, _ROUNDING = 30.0, 100.0
 # The residuals and the distance to the solution may be this multiple of tol, in balanced units.
 _DISTANCE = 100.0
 
+# The search for a valley ends once it has found this many times the decrement that can pass.
+_PLENTY = 20.0
+
 # An optimum of zero allows nothing but rounding, so that must cover a large decomposition.
 _AT_ZERO = 16.0
 
@@ -118,20 +121,21 @@ def judge(
     span = tree.ratio(worth.scale, sizes.push, jnp.inf) * scaling.rows  # this much Mx costs that
 
     beta = _natural_steps(stacked, scaling, sizes, span, guess)
-    damping, allowed = _damping(scaling, sizes, worth, jnp.maximum(tol, default))
+    looser, lenient = jnp.maximum(tol, default), jnp.asarray(leniency) > 1
+    damping, allowed = _damping(scaling, sizes, worth, looser)
+    _, value, scale, noise, blur, is_zero = worth
+    excused = jnp.where(is_zero, _AT_ZERO * blur, blur)
+    passes = jnp.where(lenient, _OBJECTIVE * looser, _tight(looser)) * scale + excused
     local = Local(stacked, gradient, hessian, image + beta * guess, beta)
-    step = newton_steps(local, scaling.curvature, damping, allowed / 10, at.steps)
+    step = newton_steps(local, scaling.curvature, damping, allowed / 10, _PLENTY * passes)
     brackets, violation = _brackets(stacked, worth.terms, image, step.z, step.y, beta)
 
-    excess, (_, value, scale, noise, blur, is_zero) = brackets + step.decrement, worth
-    distance = jnp.where(jnp.asarray(leniency) > 1, 0, step.decrement)
+    excess, distance = brackets + step.decrement, jnp.where(lenient, 0, step.decrement)
     held_back = step.move @ (damping * step.move)  # it may stand for a far larger error
     # A start far along a valley leaves x there, and a slope too small to see then costs this much.
     excess += jnp.where(is_zero, 0, abs(damping * step.move) @ abs(point))
     misses = abs(violation) - rounding.cancellation(x) * sizes.reach
     room = _FLOOR / _OBJECTIVE * sizes.length * scaling.rows + jnp.minimum(sizes.reach, span)
-
-    excused = jnp.where(is_zero, _AT_ZERO * blur, blur)
 
     def overrun(tol: Array) -> Array:
         """The largest of the errors over what ``tol`` allows it."""

@@ -65,6 +65,28 @@ def test_a_problem_with_no_solution_is_named(data, status):
         assert programme(*data).steps < 1000
 
 
+@slow
+@pytest.mark.parametrize(
+    ("dtype", "apart", "promise"), [(np.float64, 5e-8, 1e-4), (np.float32, 6e-5, 1e-2)]
+)
+def test_a_flat_valley_is_found_among_many_correlated_unknowns(dtype, apart, promise):
+    @jax.jit
+    def fit(X, y):
+        return pj.solve(jnp.zeros(100, dtype), f=lambda x: jnp.sum((X @ x - y) ** 2))
+
+    correlation = 0.95 ** abs(np.subtract.outer(np.arange(100), np.arange(100)))
+    solved = 0
+    for rng in map(np.random.default_rng, range(10)):
+        X = rng.normal(size=(120, 100)) @ np.linalg.cholesky(correlation).T
+        X[:, 1:10:2] = X[:, 0:10:2] + apart * rng.normal(size=(120, 5))
+        X, y = X.astype(dtype), (X @ rng.normal(size=100) + rng.normal(size=120)).astype(dtype)
+        sol, X = fit(X, y), X.astype(float)
+        least = np.sum((X @ np.linalg.lstsq(X, y, rcond=0)[0] - y) ** 2)
+        assert not sol.converged or np.sum((X @ np.asarray(sol.x) - y) ** 2) / least - 1 <= promise
+        solved += int(sol.converged)
+    assert solved >= 5
+
+
 def test_a_far_solution_is_not_called_unbounded():
     sol = programme([[1, -1], [-1, 1.001]], [1, 1], [-1, -1])
     assert_allclose(sol.x, [2001, 2000], rtol=1e-2)
