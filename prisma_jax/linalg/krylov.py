@@ -155,12 +155,12 @@ def conjugate_gradients(
     max_steps: ArrayLike,
     enough: ArrayLike = 0.0,
     plenty: ArrayLike | None = None,
-) -> Array:
+) -> tuple[Array, Array]:
     """Solve (A + diag(shift))·x = b, for a semidefinite A and a positive ``shift``.
 
     ⟨b, x⟩ rises with every step, so it bounds its final value from below wherever this stops:
     at the relative residual ``tol``, once the rise that is left cannot exceed ``enough``, or once
-    it has itself passed ``plenty``.
+    it has itself passed ``plenty``. With x comes a bound on the rise that ``max_steps`` cut off.
     """
 
     def step(s: _Conjugate) -> _Conjugate:
@@ -175,11 +175,14 @@ def conjugate_gradients(
         goal = jnp.where(s.steps == 0, tol**2 * square, s.goal)
         return _Conjugate(s.steps + 1, s.x + length * search, residual, search, square, goal)
 
+    def rise_left(s: _Conjugate) -> Array:
+        bound = s.residual @ (s.residual / shift)
+        rough = (s.square > s.goal) & (bound > enough)
+        return jnp.where(rough if plenty is None else rough & (b @ s.x <= plenty), bound, 0)
+
     def unfinished(s: _Conjugate) -> Array:
-        rough = (s.square > s.goal) & (s.residual @ (s.residual / shift) > enough)
-        if plenty is not None:
-            rough &= b @ s.x <= plenty
-        return (s.steps < max_steps) & ((s.steps == 0) | rough)
+        return (s.steps < max_steps) & ((s.steps == 0) | (rise_left(s) > 0))
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    return lax.while_loop(unfinished, step, _Conjugate(jnp.int32(0), zeros, b, zeros, zero, zero)).x
+    end = lax.while_loop(unfinished, step, _Conjugate(jnp.int32(0), zeros, b, zeros, zero, zero))
+    return end.x, rise_left(end)

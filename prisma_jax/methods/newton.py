@@ -229,7 +229,7 @@ def _direction(stacked: Stacked, s: NewtonState, hessian: Map, stiffness: Map, b
         return hessian(d) + stacked.pull(stiffness(stacked.image(d)))
 
     def solve(precondition: Map, tol: float, steps: int) -> Array:
-        return conjugate_gradients(matvec, s.rho, b, precondition, tol=tol, max_steps=steps)
+        return conjugate_gradients(matvec, s.rho, b, precondition, tol=tol, max_steps=steps)[0]
 
     def in_general() -> Array:
         if stacked.unknowns <= MOST_DENSE:

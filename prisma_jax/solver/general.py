@@ -204,7 +204,7 @@ class General(Task):
     def _verdict(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         def check(state: State, at: Occasion) -> Check:
             found = report.unjudged(self.problem, state, at)._replace(residual=handed.residual)
-            return self._judged(found, state.x, state.u, True, at, handed)
+            return self._judged(found, state.x, state.u, True, at, handed, final=False)
 
         def keep(state: State, found: Check) -> Standing:
             return Standing(handed.state, found.residual, *found.estimate)
@@ -260,11 +260,12 @@ class General(Task):
         at: Occasion,
         handed: Standing,
         leniency: ArrayLike = 1.0,
+        final: bool = True,
     ) -> Check:
         """``found``, with the verdict if that is ``due``. Its estimate is what a stage keeps."""
 
         def with_verdict() -> Check:
-            verdict = judge(self.problem, x, u, at, leniency)
+            verdict = judge(self.problem, x, u, at, leniency, final=final)
             ends = verdict.exhausted & (found.status == RUNNING)
             return found._replace(
                 estimate=(verdict.accurate, verdict.multipliers),

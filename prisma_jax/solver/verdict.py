@@ -100,7 +100,13 @@ class _Worth(NamedTuple):
 
 
 def judge(
-    problem: Problem, x: Tree, u: tuple[Tree, ...], at: Occasion, leniency: ArrayLike = 1.0
+    problem: Problem,
+    x: Tree,
+    u: tuple[Tree, ...],
+    at: Occasion,
+    leniency: ArrayLike = 1.0,
+    *,
+    final: bool = True,
 ) -> Verdict:
     """Judge x, given a guess ``u`` at g's dual point.
 
@@ -108,6 +114,8 @@ def judge(
     that value is capped by the terms' values and the work of ∇f, times ``leniency``. A shift of x
     inflates that cap in turn, so a method that can cheaply do better asks for less leniency. Above
     1, it has done all that it can, and is excused the distance from x to the solution.
+
+    A verdict that is not ``final`` compiles no factorisation, and fails where it would need one.
     """
     stacked, point = Stacked(problem, x), tree.to_vector(x)
     tol, default = jnp.maximum(at.tol, rounding.eps(x)), tree.cast(residual_tol(point.dtype), x)
@@ -127,10 +135,11 @@ def judge(
     excused = jnp.where(is_zero, _AT_ZERO * blur, blur)
     passes = jnp.where(lenient, _OBJECTIVE * looser, _tight(looser)) * scale + excused
     local = Local(stacked, gradient, hessian, image + beta * guess, beta)
-    step = newton_steps(local, scaling.curvature, damping, allowed / 10, _PLENTY * passes)
+    step = newton_steps(local, scaling.curvature, damping, allowed / 10, _PLENTY * passes, final)
     brackets, violation = _brackets(stacked, worth.terms, image, step.z, step.y, beta)
 
     excess, distance = brackets + step.decrement, jnp.where(lenient, 0, step.decrement)
+    excess += step.unseen if final else jnp.where(step.unseen > 0, jnp.inf, 0)
     held_back = step.move @ (damping * step.move)  # it may stand for a far larger error
     # A start far along a valley leaves x there, and a slope too small to see then costs this much.
     excess += jnp.where(is_zero, 0, abs(damping * step.move) @ abs(point))

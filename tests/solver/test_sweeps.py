@@ -123,9 +123,9 @@ def test_second_derivatives_survive_the_scan_of_a_path():
 def test_lanes_share_their_verdicts_and_keep_their_own_steps(monkeypatch):
     A, verdicts, judge = np.random.default_rng(0).normal(size=(30, 150)), [], general.judge
 
-    def counted(problem, x, u, at, leniency):
+    def counted(problem, x, u, at, leniency, final):
         jax.debug.callback(lambda _: verdicts.append(None), lanes.largest(at.steps))
-        return judge(problem, x, u, at, leniency)
+        return judge(problem, x, u, at, leniency, final=final)
 
     def fit(lam):
         def f(x):
