@@ -87,6 +87,12 @@ def test_a_flat_valley_is_found_among_many_correlated_unknowns(dtype, apart, pro
     assert solved >= 5
 
 
+@slow
+def test_a_flat_valley_is_found_among_many_uncentred_features():
+    findings = hunt("lasso", "float64", range(15, 25), size="large", gradients=False)
+    assert all(found.status == pj.Status.CONVERGED and not found.false for found in findings)
+
+
 def test_a_far_solution_is_not_called_unbounded():
     sol = programme([[1, -1], [-1, 1.001]], [1, 1], [-1, -1])
     assert_allclose(sol.x, [2001, 2000], rtol=1e-2)
