@@ -159,7 +159,7 @@ class General(Task):
                 ends |= at.last & _looks_solved(found, at)
                 ends &= found.status == RUNNING
                 found = self._judged(found, state.x, state.u, ends, at, handed)
-                ends &= ~found.waits
+                ends &= jnp.logical_not(found.waits)
                 fall = jnp.clip(_SOONEST * at.tol / found.error, _LATEST, _SOONEST)
                 wanted = fall * found.residual
                 over |= ends & ~(wanted > rounding.cancellation(tol))

@@ -152,7 +152,7 @@ def run_stage(
     def body(carry: tuple[Run, Array, _Best | None]) -> tuple[Run, Array, _Best | None]:
         run, started, best = carry
         running = run.status == RUNNING
-        state, steps = advance(run, running & ~run.check.waits, started)
+        state, steps = advance(run, running & jnp.logical_not(run.check.waits), started)
         found = check(state, occasion(state, steps)._replace(running=running, note=run.check.note))
         note = tree.where(is_due(state, steps), found.note, run.check.note)
         stalled = is_stalled(state, steps)

@@ -187,8 +187,8 @@ def _sweeps(arguments: Tree) -> tuple[Array, Array]:
         """``run`` counts the sweeps since a restart. All of a point but its sums is linear in x."""
         (s, before, run), first, _, sweeps = state
         push = jnp.minimum(run / (run + 3), _MOST_PUSH)
-        ahead = (now + push * (now - then) for now, then in zip(s[:4], before[:4], strict=True))
-        fresh = _Point(*ahead, zero, zero, zero)
+        ahead = jax.tree.map(lambda now, then: now + push * (now - then), s, before)
+        fresh = ahead._replace(residual=zero, size=zero, floor=zero)
         new = lax.fori_loop(jnp.int32(0), count, functools.partial(visit, fresh.x), fresh)
         first = jnp.where(sweeps == 0, new.residual, first)
         done = new.residual <= jnp.minimum(share**2 * new.size, LEAST_GAIN**2 * first) + new.floor
