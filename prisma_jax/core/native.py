@@ -80,7 +80,7 @@ def _takes_the_mark() -> bool:
     def running_sum(x: Array) -> list[Array]:
         return [lax.scan(lambda total, entry: (total + entry,) * 2, x[0], x)[1]]
 
-    device = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    device = jax.sharding.make_single_device_sharding(jax.local_devices(backend="cpu")[0])
     like = jax.ShapeDtypeStruct((3, 3), jnp.float32, sharding=device)
     try:
         jax.jit(as_one_kernel(running_sum)).lower(like).compile()
