@@ -44,7 +44,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "A NaN or inf appeared. Check the data, that f and its gradient are finite at x0 and on "
-        "the domain of h, and any Lipschitz constant that you gave."
+        "the domain of h, and any Lipschitz constant that you gave. In float32, Prisma and "
+        "Recentred can overflow on badly scaled data: use the default method, or float64."
     ),
     Status.INVALID_INPUT: (
         "A traced input has a bad value, such as a negative weight or a NaN. Run the same call "
