@@ -7,7 +7,7 @@ from prisma_jax.applications.completion import max_norm_completion, max_norm_fac
 from prisma_jax.applications.covariance import lam_max_covariance, sparse_inverse_covariance
 from prisma_jax.applications.max_norm import max_norm
 from prisma_jax.applications.robust_pca import robust_pca
-from prisma_jax.core.export import register_pytrees
+from prisma_jax.core.jax_internals.export import register_pytrees
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem, Smooth

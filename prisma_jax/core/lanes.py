@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from prisma_jax.core import tree, turns
+from prisma_jax.core import tree
+from prisma_jax.core.jax_internals import turns
 from prisma_jax.core.tree import Tree
 
 

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import devices, inputs, placement, tree
-from prisma_jax.core.linear import Direction, linear
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals import devices, placement
+from prisma_jax.core.jax_internals.linear import Direction, linear
+from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.pytree import Pytree
-from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import Operator, largest_eigenvalue, scattered
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes
-from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.rounding import eigh_tolerance, eps, noise_level
 from prisma_jax.core.tree import dot, precise
 from prisma_jax.linalg import spectral_routines as routines

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.tree import Tree, precise, ratio
 
 Push = Callable[[Callable[[Tree], Tree]], Tree]

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
-from prisma_jax.core.staging import stage
+from prisma_jax.core.jax_internals.staging import stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods import curvature, kernel
 from prisma_jax.methods.curvature import GradientAt

@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals.staging import as_pytree
 from prisma_jax.core.pytree import Pytree
-from prisma_jax.core.staging import as_pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
 from prisma_jax.terms.base import Term

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import rounding, tree, turns
-from prisma_jax.core.staging import has_jvp
+from prisma_jax.core import rounding, tree
+from prisma_jax.core.jax_internals import turns
+from prisma_jax.core.jax_internals.staging import has_jvp
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
 from prisma_jax.terms.base import Term

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from prisma_jax.core import devices, inputs, tree
-from prisma_jax.core.staging import as_pytree
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals import devices
+from prisma_jax.core.jax_internals.staging import as_pytree
 from prisma_jax.core.tree import Tree
 
 # Applying an update rounds twice: the update itself, and the sum.

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.tree import ratio, sqrt
 from prisma_jax.prox.arguments import direction, modulus, operator
 

@@ -8,7 +8,7 @@ entry adds those two knots and removes the ones outside them, so the whole takes
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core.native import entry, put
+from prisma_jax.core.jax_internals.native import entry, put
 from prisma_jax.core.tree import Tree
 
 

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import inputs, lanes, native
+from prisma_jax.core import inputs, lanes
+from prisma_jax.core.jax_internals import native
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.prox.arguments import direction, modulus, operator
 from prisma_jax.prox.jumps import jump_signs

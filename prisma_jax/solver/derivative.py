@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import tree
-from prisma_jax.core.identity import with_derivative
-from prisma_jax.core.linear import Direction, linear
+from prisma_jax.core.jax_internals.identity import with_derivative
+from prisma_jax.core.jax_internals.linear import Direction, linear
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import Operator, minres
 from prisma_jax.solver.options import residual_tol

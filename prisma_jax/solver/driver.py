@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import devices, effort, inputs, lanes, tree
+from prisma_jax.core import inputs, lanes, tree
+from prisma_jax.core.jax_internals import devices, effort
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.solver.derivative import undefined_unless

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.extend.core import DropVar, Var
 from jax.typing import ArrayLike
 
-from prisma_jax.core import devices, foreign, inputs, tree
-from prisma_jax.core.staging import Staged, stage
+from prisma_jax.core import foreign, inputs, tree
+from prisma_jax.core.jax_internals import devices
+from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.start import as_variable

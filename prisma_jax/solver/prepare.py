@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs, placement, tree
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals import placement
+from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.pytree import static
-from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
 from prisma_jax.methods.problem import Problem

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.experimental.sparse import BCOO
 
 from prisma_jax import terms
-from prisma_jax.core import devices, inputs, rounding, tree
+from prisma_jax.core import inputs, rounding, tree
+from prisma_jax.core.jax_internals import devices
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.design import Design, survey
 from prisma_jax.methods.curvature import GradientAt

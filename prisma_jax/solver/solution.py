@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prisma_jax.core import inputs, lanes, placement
+from prisma_jax.core import inputs, lanes
+from prisma_jax.core.jax_internals import placement
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.solver.loop import History, Run

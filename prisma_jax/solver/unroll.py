@@ -8,7 +8,8 @@ import jax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import devices, inputs, tree
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals import devices
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.prisma import Prisma

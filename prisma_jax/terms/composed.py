@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
-from prisma_jax.core.staging import as_pytree
+from prisma_jax.core.jax_internals.staging import as_pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
 from prisma_jax.terms.base import Term

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import inputs, tree
-from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.jax_internals.identity import with_derivative
+from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.rounding import slack
-from prisma_jax.core.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import Push, valued
 from prisma_jax.prox.norms import shrinkage

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from prisma_jax.core import effort
+from prisma_jax.core.jax_internals import effort
 
 
 def test_options_are_left_out_under_transformations_which_would_refuse_them():

@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from prisma_jax.core import lanes, native
+from prisma_jax.core import lanes
+from prisma_jax.core.jax_internals import native
 
 
 def running_sum(x, unread):

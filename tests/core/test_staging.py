@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.core.staging import has_jvp, stage
+from prisma_jax.core.jax_internals.staging import has_jvp, stage
 from prisma_jax.terms import L1
 
 X = np.zeros(2)

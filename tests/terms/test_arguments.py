@@ -12,7 +12,7 @@ import pytest
 
 from prisma_jax import prox
 from prisma_jax import terms as T
-from prisma_jax.core.staging import stage
+from prisma_jax.core.jax_internals.staging import stage
 from tests.terms.catalogue import CASES, SETS, SPECTRAL
 
 TREE = {"w": np.array([[3.0, -1.0], [0.0, 4.0]]), "b": np.array(-2.0)}

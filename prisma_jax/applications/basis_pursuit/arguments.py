@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from prisma_jax.applications.basis_pursuit.forms import Dense, Form, Function, Sparse
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, Shapes
 from prisma_jax.core import inputs
-from prisma_jax.core.staging import stage
+from prisma_jax.core.jax_internals.staging import stage
 from prisma_jax.linalg import maps
 
 

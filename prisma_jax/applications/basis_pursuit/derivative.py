@@ -9,7 +9,7 @@ from jax import Array
 from prisma_jax.applications.basis_pursuit.certificate import Answer
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
 from prisma_jax.core import tree
-from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.prox.arguments import direction
 from prisma_jax.solver.derivative import optimal_value, stationary_point
 

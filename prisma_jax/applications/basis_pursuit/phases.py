@@ -16,7 +16,8 @@ from prisma_jax.applications.basis_pursuit.finish import QUICK, finish
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.applications.basis_pursuit.repair import Effort
 from prisma_jax.applications.basis_pursuit.whitening import whiten
-from prisma_jax.core import lanes, tree, turns
+from prisma_jax.core import lanes, tree
+from prisma_jax.core.jax_internals import turns
 from prisma_jax.methods.halpern import Halpern, HalpernState
 from prisma_jax.solver.loop import Check, Occasion, Stage
 

@@ -4,7 +4,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.applications.clustering.task import ClusteringTask
-from prisma_jax.core import inputs, placement
+from prisma_jax.core import inputs
+from prisma_jax.core.jax_internals import placement
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State

@@ -15,7 +15,8 @@ from prisma_jax.applications.completion.indices import as_indices, as_shape
 from prisma_jax.applications.completion.observations import Masked
 from prisma_jax.applications.completion.problem import CompletionProblem, CompletionState, rescale
 from prisma_jax.applications.completion.task import CompletionTask, Plan, plan, with_middle_rank
-from prisma_jax.core import devices, inputs, tree
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals import devices
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import MAX_STEPS, options

@@ -16,7 +16,8 @@ from prisma_jax.applications.completion.problem import (
     Record,
     unit_factors,
 )
-from prisma_jax.core import devices, tree
+from prisma_jax.core import tree
+from prisma_jax.core.jax_internals import devices
 from prisma_jax.core.pytree import static
 from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods.method import Method

@@ -11,7 +11,8 @@ from prisma_jax.applications.covariance import components
 from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceState
 from prisma_jax.applications.covariance.task import CovarianceTask
-from prisma_jax.core import inputs, placement
+from prisma_jax.core import inputs
+from prisma_jax.core.jax_internals import placement
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import MAX_STEPS, options

@@ -14,8 +14,9 @@ from jax import Array, lax
 from prisma_jax.applications.covariance.certificate import certify_if_due, may_be_unbounded
 from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
-from prisma_jax.core import lanes, native, rounding, tree
-from prisma_jax.core.native import entry, listed, put
+from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.core.jax_internals import native
+from prisma_jax.core.jax_internals.native import entry, listed, put
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
 from prisma_jax.solver.loop import Check, Occasion, Stage

@@ -15,7 +15,7 @@ from prisma_jax.applications.covariance.definite import LARGE
 from prisma_jax.applications.covariance.problem import CovarianceState
 from prisma_jax.applications.covariance.task import CovarianceTask
 from prisma_jax.core import inputs
-from prisma_jax.core.eager import is_eager
+from prisma_jax.core.jax_internals.eager import is_eager
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import Options
 from prisma_jax.solver.parts import total

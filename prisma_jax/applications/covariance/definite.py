@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes, tree
-from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.rounding import cholesky_error
 
 # Above this size, work in float32 and by blocks saves more time than it adds in overheads.

@@ -13,7 +13,7 @@ from jax import Array, lax
 from prisma_jax.applications.covariance.definite import LARGE, inverse, symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem
 from prisma_jax.core import tree
-from prisma_jax.core.identity import with_derivative
+from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.rounding import eps
 from prisma_jax.linalg.krylov import Operator, minres
 from prisma_jax.solver.derivative import optimal_value

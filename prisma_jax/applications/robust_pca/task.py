@@ -13,7 +13,7 @@ from prisma_jax.applications.robust_pca import douglas_rachford, split, tuning
 from prisma_jax.applications.robust_pca.derivative import differentiate
 from prisma_jax.applications.robust_pca.problem import LARGEST_LAM, RobustPCAProblem, RobustPCAState
 from prisma_jax.core import inputs, tree
-from prisma_jax.core.eager import is_eager
+from prisma_jax.core.jax_internals.eager import is_eager
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method

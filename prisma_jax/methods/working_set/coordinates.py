@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding
-from prisma_jax.core.native import entry, listed, put
+from prisma_jax.core.jax_internals.native import entry, listed, put
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.working_set.descent import LEAST_GAIN, MOST_STEPS, balance
 from prisma_jax.methods.working_set.model import Answer, Model

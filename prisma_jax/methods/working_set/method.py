@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import lanes, native, rounding, tree
+from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.core.jax_internals import native
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import Design

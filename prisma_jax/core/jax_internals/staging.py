@@ -17,8 +17,9 @@ from jax.extend import core
 from jax.extend.core import primitives
 from jax.sharding import AbstractMesh
 
-from prisma_jax.core import foreign, placement, tree
-from prisma_jax.core.fingerprint import equations, fingerprint
+from prisma_jax.core import foreign, tree
+from prisma_jax.core.jax_internals import placement
+from prisma_jax.core.jax_internals.fingerprint import equations, fingerprint
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
 

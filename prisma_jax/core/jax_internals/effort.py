@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from prisma_jax.core import inputs
-from prisma_jax.core.eager import is_eager
+from prisma_jax.core.jax_internals.eager import is_eager
 
 # Up to this many numbers in a problem, a step's time is overhead and not arithmetic.
 _SMALL = 2**15

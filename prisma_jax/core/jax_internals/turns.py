@@ -17,8 +17,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import PartitionSpec
 
-from prisma_jax.core import inputs, native, tree
-from prisma_jax.core.identity import moving
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals import native
+from prisma_jax.core.jax_internals.identity import moving
 from prisma_jax.core.tree import Tree
 
 _call = Primitive("prisma_jax_in_turn")

@@ -3,7 +3,7 @@
 JAX wants a loop's carry to keep its type, and a type includes sharding along explicit axes and
 variation inside ``shard_map``. ``automatic`` takes both off at the door. Inside, the compiler
 places the arrays, and each device of a ``shard_map`` sees a plain problem of its own. Only a user's
-function gets its types back, each time that it is called: see ``core/staging.py``.
+function gets its types back, each time that it is called: see ``staging.py``.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,10 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh
 
-from prisma_jax.core import inputs, placement, tree
-from prisma_jax.core.placement import Axes
-from prisma_jax.core.staging import Staged
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals import placement
+from prisma_jax.core.jax_internals.placement import Axes
+from prisma_jax.core.jax_internals.staging import Staged
 from prisma_jax.core.tree import Tree
 
 

@@ -1,7 +1,7 @@
 """Changing what an array's type says about where it lies on a mesh.
 
 JAX types say along which explicit axes an array is sharded and, inside ``shard_map``, along which
-manual axes it varies. ``core/devices.py`` takes both off for a solve, and puts them back.
+manual axes it varies. ``devices.py`` takes both off for a solve, and puts them back.
 """
 
 from typing import Any

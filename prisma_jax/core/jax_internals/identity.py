@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from prisma_jax.core.staging import has_jvp
+from prisma_jax.core.jax_internals.staging import has_jvp
 from prisma_jax.core.tree import Tree
 
 Function = Callable[[Tree], Tree]

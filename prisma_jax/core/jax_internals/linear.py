@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from prisma_jax.core.identity import Function, moving, pusher
+from prisma_jax.core.jax_internals.identity import Function, moving, pusher
 from prisma_jax.core.tree import Tree
 
 _linear = Primitive("prisma_jax_linear")
