@@ -1,0 +1,1 @@
+"""When a solve may stop: KKT residuals, gaps and the decrement."""

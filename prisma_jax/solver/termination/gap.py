@@ -1,0 +1,102 @@
+"""A true duality gap for a black-box f.
+
+A convex f lies above its tangent at x. So for any y in the domain of g*, with r = ∇f(x) + Kᵀy,
+
+    F(x) − F* ≤ [g(Kx) + g*(y) − ⟨y, Kx⟩] + [h(x) + h*(−r) + ⟨r, x⟩].
+
+Both brackets are Fenchel–Young gaps. A prox gives y and g*(y), so g needs no formula, and f needs
+no conjugate. The bound is finite when h* is: for a bounded set, or a strongly convex h.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from prisma_jax.core import rounding, tree
+from prisma_jax.core.tree import Tree
+from prisma_jax.linalg.krylov import scattered
+from prisma_jax.methods.problem import Problem
+from prisma_jax.terms.base import Term, UnknownConjugate
+
+
+class Subgradients(NamedTuple):
+    """For each term of g, a point z and an exact subgradient y there."""
+
+    y: tuple[Tree, ...]
+    z: tuple[Tree, ...]
+
+
+class Gap(NamedTuple):
+    """A bound on F(x) − F*, where a constraint in g counts as zero in F(x)."""
+
+    bound: Array  # with ``rounding`` in it; inf if there is none
+    rounding: Array  # no step can bring the bound below this
+
+
+def may_have_gap(problem: Problem, like: Tree) -> bool:
+    """Whether h* can be finite everywhere. It goes by structure, so a traced h answers alike."""
+    if problem.h is None or problem.h.is_homogeneous:
+        return False
+    try:
+        jax.eval_shape(lambda h, y: h.conjugate(y), problem.h, like)
+    except (UnknownConjugate, NotImplementedError):
+        return False
+    return True
+
+
+def duality_gap(problem: Problem, x: Tree, u: tuple[Tree, ...]) -> Array:
+    """A bound on F(x) − F* for an x in the domain of h, from any guess u at g's multipliers.
+
+    It is inf where h* is not finite everywhere, or a term of g that is no constraint is infinite.
+    """
+    if not may_have_gap(problem, x):
+        return tree.cast(jnp.inf, x)
+    value, gradient = problem.value_and_gradient(x)
+    return gap_at(problem, x, value, gradient, subgradients(problem, x, u)).bound
+
+
+def subgradients(problem: Problem, x: Tree, u: tuple[Tree, ...]) -> Subgradients:
+    """Exact subgradients near ``u``, from proxes whose long steps move u little."""
+    ys, zs = [], []
+    for term, image, guess in zip(problem.outer, problem.images(x), u, strict=True):
+        balanced = tree.positive_or(tree.ratio(tree.norm(image), tree.norm(guess)), 1)
+        step = tree.cast(balanced / rounding.visible(x) ** 0.5, x)
+        w = tree.add(image, guess, step)
+        zs.append(term.prox(w, step))
+        ys.append(tree.scale(1 / step, tree.sub(w, zs[-1])))
+    return Subgradients(tuple(ys), tuple(zs))
+
+
+def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgradients) -> Gap:
+    """The same bound from f's ``value`` and ``gradient`` at x, if ``may_have_gap`` holds."""
+    h, pulled = problem.h, problem.pull_back(exact.y, x)
+    r = tree.add(gradient, pulled)
+    conjugate, inside = h.conjugate(tree.scale(-1, r))
+    parts = [h.value_at_prox(x), conjugate, tree.dot(r, x)]
+    size = abs(value) + _absolute_dot(gradient, x) + _absolute_dot(pulled, x)
+    for term, image, y, z in zip(problem.outer, problem.images(x), *exact, strict=True):
+        parts.append(tree.dot(y, tree.sub(z, image)))
+        if not term.is_indicator:
+            parts += [term(image), -term.value_at_prox(z)]
+        size += _absolute_dot(y, z)
+    stacked = jnp.stack([tree.cast(part, x) for part in parts])
+    error = rounding.accumulation(x) * (size + jnp.sum(abs(stacked)))
+    bound = jnp.maximum(jnp.sum(stacked), 0) + error
+    return Gap(jnp.where(inside & _is_cofinite(h, x) & (bound >= 0), bound, jnp.inf), error)
+
+
+def _absolute_dot(a: Tree, b: Tree) -> Array:
+    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(abs(a) * abs(b)), a, b)))
+
+
+def _is_cofinite(h: Term, like: Tree) -> Array:
+    """Whether h* is finite far out on both sides of every entry.
+
+    At the edge of its domain a conjugate forgives rounding, relative to the largest entry. A slope
+    forgiven so can be followed without end, so it proves nothing.
+    """
+    far = float(jnp.finfo(tree.real_dtype(like)).max) ** 0.4
+    probe = jax.tree.map(lambda noise: far * (2 + noise), scattered(like))
+    return h.conjugate(probe)[1] & h.conjugate(tree.scale(-1, probe))[1]
