@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import tree
+from prisma_jax.core import lanes, tree
+from prisma_jax.core.jax_internals.borrowing import borrowed
 from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.jax_internals.linear import Direction, linear
 from prisma_jax.core.tree import Tree
@@ -138,8 +139,8 @@ def optimal_value(
     @tree.precise
     def rule(value: Array, inputs: tuple[Tree, Tree, Array], push: Callable) -> Array:
         _, point, trusted = inputs
-        slope = push(lambda inputs: lagrangian(inputs[0], point))
-        return jnp.where(trusted, 1, jnp.nan).astype(value.dtype) * slope.astype(value.dtype)
+        slope = push(lambda inputs: lagrangian(inputs[0], point)).astype(value.dtype)
+        return _nan_unless(trusted, slope, slope)
 
     return with_derivative(rule, value, (params, point, trusted))
 
@@ -149,10 +150,23 @@ def with_tangent(value: Tree, carrier: Tree) -> Tree:
     return with_derivative(lambda value, carrier, push: push(lambda same: same), value, carrier)
 
 
+def maskable(trusted: Array, value: Tree, fun: Callable[[Tree], Tree], params: Tree) -> Tree:
+    """``value``, which is ``fun(params)``, with its derivative wherever it is ``trusted``.
+
+    Elsewhere the derivative is meaningless but finite: ``undefined_unless`` must follow.
+    """
+
+    def rule(value: Tree, inputs: tuple[Array, Tree], push: Callable) -> Tree:
+        return push(lambda inputs: fun(borrowed(*inputs)), only_if=lanes.any_lane(inputs[0]))
+
+    return with_derivative(rule, value, (trusted, params))
+
+
 def undefined_unless(trusted: Array, value: Tree, params: Tree) -> Tree:
     """``value``, whose derivative in every number of ``params`` is NaN unless it is ``trusted``.
 
-    The NaN of a linear solve would not get past the zero that an inactive constraint selects.
+    The NaN of a linear solve would not get past the zero that an inactive constraint selects. A
+    cotangent of zero gives zero, so a loss can leave out a failed lane.
     """
 
     def rule(value: Tree, inputs: tuple[Tree, Tree, Array], push: Callable) -> Tree:
@@ -160,8 +174,28 @@ def undefined_unless(trusted: Array, value: Tree, params: Tree) -> Tree:
             floats = [a for a in jax.tree.leaves(inputs[1]) if jnp.issubdtype(a.dtype, jnp.inexact)]
             return sum((tree.cast(jnp.sum(a).real, value) for a in floats), tree.cast(0, value))
 
-        poison = tree.cast(jnp.where(inputs[2], 0, jnp.nan), value) * push(total)
-        moves = push(lambda inputs: inputs[0])
-        return jax.tree.map(lambda move: move + poison.astype(move.dtype), moves)
+        return _nan_unless(inputs[2], push(lambda inputs: inputs[0]), push(total))
 
     return with_derivative(rule, value, (value, params, trusted))
+
+
+def _nan_unless(trusted: Array, moves: Tree, source: Array) -> Tree:
+    """The tangents ``moves``, or NaN that reverse mode sends to the scalar tangent ``source``.
+
+    It sends none for a cotangent of zero. That select is not linear, so JAX cannot transpose it.
+    """
+    like, dtype = tree.shapes(moves), source.dtype
+
+    def forth(trusted: Array, source: Array) -> Tree:
+        fill = jnp.where(trusted, 0, jnp.nan)
+        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, fill, leaf.dtype), like)
+
+    def back(trusted: Array, cotangents: Tree) -> Array:
+        unused = jnp.stack([jnp.all(leaf == 0) for leaf in jax.tree.leaves(cotangents)]).all()
+        return jnp.where(trusted | unused, 0, jnp.nan).astype(dtype)
+
+    def no_drift(trusted: Array, x: Tree, y: Tree, push: Callable) -> Tree:
+        return tree.zeros_like(y)
+
+    directions = Direction(forth, no_drift, like), Direction(back, no_drift, tree.shapes(source))
+    return tree.add(moves, linear(*directions, trusted, source))

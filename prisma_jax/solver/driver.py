@@ -17,7 +17,7 @@ from prisma_jax.core import inputs, lanes, tree
 from prisma_jax.core.jax_internals import devices, effort
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver.derivative import undefined_unless
+from prisma_jax.solver.derivative import maskable, undefined_unless
 from prisma_jax.solver.loop import Run, Stage, run_stage
 from prisma_jax.solver.options import Options
 from prisma_jax.solver.solution import Solution, deliver
@@ -26,6 +26,8 @@ from prisma_jax.solver.status import Status
 # Makes a stage from what is handed to it, the steps taken so far, and the tolerance.
 StageMaker = Callable[[Tree, Array, Array], Stage]
 Maker = TypeVar("Maker")
+
+_CONSTANT_FIELDS = frozenset({"gap", "residual", "violation", "state", "history", "stats"})
 
 
 def only_checks(maker: Maker) -> Maker:
@@ -142,6 +144,28 @@ def _remaining_stages(task: Task, run: Run, pending: Array, settings: Options, f
 @tree.precise
 def _result(task: Task, run: Run) -> Solution:
     run = lax.stop_gradient(run)
-    sol, trusted = task.result(run), task.trusts(run)
-    x, value = (undefined_unless(trusted, part, task) for part in (sol.x, sol.value))
-    return sol._replace(x=x, value=value)
+    sol, trusted = _unguarded(lax.stop_gradient(task), run), task.trusts(run)
+    moving = maskable(trusted, _estimates(sol), _estimates_of, (task, run))
+    return sol._replace(**undefined_unless(trusted, moving, task))
+
+
+@jax.jit  # so that it is traced only once
+def _unguarded(task: Task, run: Run) -> Solution:
+    return task.result(run)
+
+
+@tree.precise
+def _estimates_of(arguments: tuple[Task, Run]) -> dict[str, Tree]:
+    return _estimates(_unguarded(*arguments))
+
+
+def _estimates(sol: Solution) -> dict[str, Tree]:
+    """The fields that have derivatives: the floating ones, but for those that describe the run."""
+
+    def is_floating(field: Tree) -> bool:
+        leaves = jax.tree.leaves(field)
+        return bool(leaves) and all(
+            isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves
+        )
+
+    return {k: v for k, v in vars(sol).items() if k not in _CONSTANT_FIELDS and is_floating(v)}

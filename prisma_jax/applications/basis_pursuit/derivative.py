@@ -1,6 +1,5 @@
 """Derivatives of the answer, from the optimality conditions on its support."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +8,8 @@ from jax import Array
 from prisma_jax.applications.basis_pursuit.certificate import Answer
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
 from prisma_jax.core import tree
-from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.prox.arguments import direction
-from prisma_jax.solver.derivative import optimal_value, stationary_point
+from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
 
 
 class _Face(NamedTuple):
@@ -37,10 +35,6 @@ def _gradient(face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
     return face.restrict((in_x, in_y))
 
 
-def _if_trusted(x: Array, inputs: tuple[Array, Array], push: Callable[..., Array]) -> Array:
-    return times(jnp.where(inputs[1], 1, jnp.nan), push(lambda moved: moved[0]))
-
-
 def differentiate(
     problem: BasisPursuitProblem, found: Answer, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
@@ -52,6 +46,5 @@ def differentiate(
     linear = equations & (not jnp.iscomplexobj(found.x))
     unique = ~linear | (jnp.count_nonzero(found.support) <= found.y.size)
     point = stationary_point(_gradient, face, (found.x, found.y), trusted & unique)
-    # Unless it is trusted the support may be wrong, so an entry off it has no derivative either.
-    x = with_derivative(_if_trusted, found.x, (face.restrict(point)[0], trusted))
+    x = with_tangent(found.x, face.restrict(point)[0])
     return x, optimal_value(_lagrangian, face, point, value, trusted)

@@ -52,8 +52,7 @@ class ClusteringTask(SemidefiniteTask):
         problem, saddle, (state, K) = self.problem, self.saddle(run), run.state
         return self.result_type.from_run(
             run,
-            # Where K stands still, an unfinished solve passes it the value's NaN.
-            x=with_tangent(K, saddle.x[1] + jnp.where(run.trusted, 0, saddle.value)),
+            x=with_tangent(K, saddle.x[1]),
             value=with_tangent(saddle.value, saddle.value + problem.excess),
             state=state,
             labels=round_to_labels(K, lax.stop_gradient(problem.A)),

@@ -13,7 +13,12 @@ from jax.typing import ArrayLike
 from prisma_jax.applications.completion import triplets
 from prisma_jax.applications.completion.indices import as_indices, as_shape
 from prisma_jax.applications.completion.observations import Masked
-from prisma_jax.applications.completion.problem import CompletionProblem, CompletionState, rescale
+from prisma_jax.applications.completion.problem import (
+    CompletionProblem,
+    CompletionState,
+    rescale,
+    zeroed_unless,
+)
 from prisma_jax.applications.completion.task import CompletionTask, Plan, plan, with_middle_rank
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.jax_internals import devices
@@ -230,7 +235,7 @@ def _from_triplets(
 ) -> CompletionProblem:
     # If a caller's jit closes over the data, XLA would spend minutes sorting them as it compiles.
     rows, cols, values = lax.optimization_barrier((rows, cols, values))
-    observations, scatter = triplets.pack(rows, cols, jnp.where(valid, values, 0), shape)
+    observations, scatter = triplets.pack(rows, cols, zeroed_unless(valid, values), shape)
     return rescale(observations, lam, scatter, valid, cap_lam=cap_lam)
 
 

@@ -9,6 +9,7 @@ from prisma_jax.applications.completion.certificate import DualGuess
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.solver.loop import Check
 
 # Below this fraction of a lower bound on λ_max, the loss is so much stiffer than the norm that
@@ -142,12 +143,17 @@ def rescale(
     observations: Observations, lam: Array, scatter: Array, valid: Array, *, cap_lam: bool
 ) -> CompletionProblem:
     """The problem in units of a typical observation. Bad input is replaced by zeros."""
-    M = jnp.where(valid, observations.values, 0)
+    M = zeroed_unless(valid, observations.values)
     unit = lax.stop_gradient(_typical(M))
-    M, lam = M / unit, jnp.where(valid, lam, 0) / unit
+    M, lam = M / unit, zeroed_unless(valid, lam) / unit
     if cap_lam:
         lam = jnp.minimum(lam, lax.stop_gradient(4 * jnp.sum(jnp.abs(M)) + 1))  # past this, W = 0
     return CompletionProblem(observations._replace(values=M), lam, unit, scatter)
+
+
+def zeroed_unless(valid: Array, value: Array) -> Array:
+    """Bad input as zeros, through which a failed solve's NaN derivative still reaches it."""
+    return valued(jnp.where(valid, value, 0), value)
 
 
 def _typical(M: Array) -> Array:

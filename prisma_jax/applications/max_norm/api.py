@@ -68,4 +68,4 @@ def max_norm(  # type: ignore[misc]
 
 @jax.jit
 def _if_proved(value: Array, status: Array) -> Array:
-    return value * jnp.where(status == int(Status.CONVERGED), 1, jnp.nan).astype(value.dtype)
+    return value + jnp.where(status == int(Status.CONVERGED), 0, jnp.nan).astype(value.dtype)

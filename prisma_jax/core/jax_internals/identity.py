@@ -14,7 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from prisma_jax.core.jax_internals.staging import has_jvp
-from prisma_jax.core.tree import Tree
+from prisma_jax.core.tree import Tree, where, zeros_like
 
 Function = Callable[[Tree], Tree]
 Rule = Callable[[Tree, Tree, Callable[[Function], Tree]], Tree]
@@ -56,18 +56,20 @@ def pusher(
 ) -> Callable[[Function], Tree]:
     """``push``, which gives the JVP of a function of the tree, along ``moves``.
 
-    ``through_vjp`` lets it pass a ``custom_vjp``, by transposing the reverse mode.
+    ``through_vjp`` lets it pass a ``custom_vjp``, by transposing the reverse mode. Unless
+    ``only_if`` holds the moves are zero, and so are the cotangents, whatever NaN ``fun`` makes.
     """
 
-    def push(fun: Function, through_vjp: bool = False) -> Tree:
+    def push(fun: Function, through_vjp: bool = False, only_if: Array | None = None) -> Tree:
         def of_moved(moved: dict[int, Array]) -> Tree:
             return fun(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
 
         at = {index: leaves[index] for index in moves}
+        along = moves if only_if is None else where(only_if, moves, zeros_like(at))
         if through_vjp and not has_jvp(of_moved, at):
             value, pull_back = jax.vjp(of_moved, at)
-            return jax.linear_transpose(pull_back, value)((moves,))[0]
-        return jax.jvp(of_moved, (at,), (moves,))[1]
+            return jax.linear_transpose(pull_back, value)((along,))[0]
+        return jax.jvp(of_moved, (at,), (along,))[1]
 
     return push
 
