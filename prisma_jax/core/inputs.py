@@ -25,12 +25,29 @@ def stays(value: Any) -> bool:
     return value.ndim > 0 and next(iter(value.devices())).platform != "cpu"
 
 
+def unboxed(tree: Any) -> Any:
+    """``tree``, with the contents in place of each box that acts as an array, as ``nnx.Param``."""
+
+    def is_box(node: Any) -> bool:
+        return hasattr(type(node), "__jax_array__") and not jax.tree_util.all_leaves([node])
+
+    def contents(node: Any) -> Any:
+        if not is_box(node):
+            return node
+        children = jax.tree.leaves(node, is_leaf=lambda child: child is not node)
+        return unboxed(children[0]) if len(children) == 1 else node.__jax_array__()
+
+    has_box = any(map(is_box, jax.tree.leaves(tree, is_leaf=is_box)))
+    return jax.tree.map(contents, tree, is_leaf=is_box) if has_box else tree
+
+
 def as_inexact(value: Any, name: str, *, complex_ok: bool = False, masked_ok: bool = False) -> Any:
     """``value`` as a floating array of at least 32 bits that is not weakly typed.
 
     What does not ``stay`` comes back as a NumPy array, so that it can be checked even inside a
     user's ``jit``. Integers become JAX's default float. ``masked_ok`` makes masked entries NaN.
     """
+    value = unboxed(value)
     if isinstance(value, list | tuple) and any(map(stays, jax.tree.leaves(value))):
         value = jnp.asarray(value)
     if not stays(value):
@@ -79,12 +96,12 @@ def refuse_keys(tree: Any, name: str) -> None:
             )
 
 
-def as_matrix(value: Any, name: str, *, complex_ok: bool = False, masked_ok: bool = False) -> Any:
+def as_matrix(value: Any, name: str, *, no_rows_ok: bool = False, **kinds: bool) -> Any:
     """As ``as_inexact``, and with two dimensions, neither of them empty."""
-    matrix = as_inexact(value, name, complex_ok=complex_ok, masked_ok=masked_ok)
+    matrix = as_inexact(value, name, **kinds)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
-    if matrix.size == 0:
+    if 0 in matrix.shape[no_rows_ok:]:
         raise ValueError(f"{name} is empty: its shape is {matrix.shape}")
     return matrix
 

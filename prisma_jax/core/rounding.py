@@ -1,6 +1,7 @@
 """How much error is put down to rounding, and to what each device's routines deliver."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +37,34 @@ _CHOLESKY_ROUNDINGS = 2
 # diagonal is this share of the Frobenius norm, whatever the dtype (JAX's tpu/linalg/eigh.py).
 EIGH_TOLERANCES = {"tpu": 1e-6}
 
+# On these platforms a float64 is the sum of two float32s: about 49 bits, with float32's range.
+PAIRED_FLOAT64, _PAIRED_EPS = {"tpu"}, 2.0**-48
+
+
+class Limits(NamedTuple):
+    """As in ``jnp.finfo``."""
+
+    eps: float
+    tiny: float
+    max: float
+
+
+def limits(like: Tree) -> Limits:
+    """The precision and range of the dtype of ``like``, as the default device computes in it."""
+    info, single = jnp.finfo(tree.real_dtype(like)), jnp.finfo(jnp.float32)
+    if info.bits == 64 and jax.default_backend() in PAIRED_FLOAT64:
+        return Limits(_PAIRED_EPS, float(single.tiny), float(single.max))
+    return Limits(float(info.eps), float(info.tiny), float(info.max))
+
 
 def eps(like: Tree) -> float:
     """One rounding, in the precision of ``like``."""
-    return float(jnp.finfo(tree.real_dtype(like)).eps)
+    return limits(like).eps
+
+
+def tiny(like: Tree) -> float:
+    """The smallest normal number, in the precision of ``like``."""
+    return limits(like).tiny
 
 
 def slack(x: Tree) -> float:
@@ -67,8 +92,8 @@ def pinned(product: Array) -> Array:
 
     XLA recomputes a product wherever it is used, and fuses it into an addition in only some places.
     """
-    bits = jnp.finfo(product.dtype)
-    return lax.reduce_precision(product, bits.nexp, bits.nmant - 1)
+    mantissa = round(-math.log2(eps(product)))
+    return lax.reduce_precision(product, jnp.finfo(product.dtype).nexp, mantissa - 1)
 
 
 def is_cancelled(difference: Tree, operand: Tree) -> Array:

@@ -13,6 +13,7 @@ from prisma_jax.core import inputs, tree
 from prisma_jax.core.jax_internals import devices
 from prisma_jax.core.jax_internals.staging import as_pytree
 from prisma_jax.core.tree import Tree
+from prisma_jax.terms.base import is_term
 
 # Applying an update rounds twice: the update itself, and the sum.
 _ROUNDINGS = 2
@@ -40,6 +41,7 @@ def transformation(
 ) -> optax.GradientTransformationExtraArgs:
     """The rule ``make(*numbers)`` in the form that optax takes. ``make`` closes over no array."""
     numbers = tuple(as_pytree(number) if callable(number) else number for number in numbers)
+    numbers = jax.tree.map(lambda n: n.factorised() if is_term(n) else n, numbers, is_leaf=is_term)
 
     def first(params: Tree, numbers: tuple) -> Any:
         rule = make(*numbers)
@@ -64,6 +66,7 @@ def transformation(
             return updates, state
         if params is None:
             raise ValueError(f"{name} needs the parameters: update(grads, state, params)")
+        params = _trained(updates, params)
         chex.assert_trees_all_equal_shapes(updates, params)  # or they would broadcast in silence
         return devices.automatic(advance, params, updates, state, numbers, like=params)
 
@@ -73,10 +76,9 @@ def transformation(
 def check_arguments(learning_rate: optax.ScalarOrSchedule, g: Any, h: Any) -> None:
     """Check what both optimisers take."""
     if not callable(learning_rate):
-        rate = inputs.as_scalar(learning_rate, "learning_rate")
-        # An array may be the first value of a warm-up, from optax.inject_hyperparams.
-        is_array = isinstance(learning_rate, Array)
-        (inputs.require_nonnegative if is_array else inputs.require_positive)(rate, "learning_rate")
+        inputs.require_nonnegative(
+            inputs.as_scalar(learning_rate, "learning_rate"), "learning_rate"
+        )
     if isinstance(g, Array) or isinstance(h, Array):
         raise TypeError(
             "g and h must be terms, not arrays. optax.inject_hyperparams takes a term for a "
@@ -88,6 +90,15 @@ def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, like: Tree) -> 
     """The learning rate of step ``count``, in the precision of ``like``."""
     with jax.numpy_dtype_promotion("standard"):  # optax's schedules mix ints and floats
         return tree.cast(learning_rate(count) if callable(learning_rate) else learning_rate, like)
+
+
+def _trained(updates: Tree, params: Tree) -> Tree:
+    """``params`` without the leaves that have no gradient, such as a module's functions."""
+
+    def keep(update: Any, leaf: Any) -> Any:
+        return None if update is None else leaf
+
+    return jax.tree.map(keep, updates, params, is_leaf=lambda node: node is None)
 
 
 def _widened(params: Tree) -> Tree:

@@ -1,10 +1,15 @@
 """Reading the answer out of an optimiser's state."""
 
+from typing import Any
+
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
+from prisma_jax.core import inputs, tree
+from prisma_jax.core.tree import Tree
 from prisma_jax.methods.state import State
 from prisma_jax.optimizers.proximal import ProximalState
 
@@ -12,8 +17,13 @@ from prisma_jax.optimizers.proximal import ProximalState
 def feasible_params(opt_state: optax.OptState, params: chex.ArrayTree) -> chex.ArrayTree:
     """``params``, with each leaf that one of our optimisers manages replaced by its estimate.
 
-    The estimate meets h. That of ``proximal_optimizer`` has the exact zeros of g too.
-    ``opt_state`` may come from ``optax.chain``, ``optax.masked``, ``optax.partition`` and the like.
+    Args:
+        opt_state: The state of a ``proximal_optimizer`` or a ``prisma_optimizer``, perhaps inside
+            ``optax.chain``, ``masked``, ``partition`` or ``flatten``, or from an ``nnx.Optimizer``.
+        params: The parameters that go with it.
+
+    Returns:
+        A tree like ``params``. It meets h, and from ``proximal_optimizer`` has the zeros of g too.
     """
     nodes = jax.tree.leaves(opt_state, is_leaf=lambda node: isinstance(node, State | ProximalState))
     estimates = [node.x for node in nodes if isinstance(node, State)]
@@ -21,11 +31,28 @@ def feasible_params(opt_state: optax.OptState, params: chex.ArrayTree) -> chex.A
     if not estimates:
         raise ValueError("opt_state holds no state of a proximal_optimizer or a prisma_optimizer")
 
-    def choose(given: jax.Array, own: jax.Array) -> jax.Array:
-        if isinstance(own, optax.MaskedNode):
-            return given
-        return jnp.array(own, jnp.result_type(given))  # a copy, which outlives a donated state
+    structure, params = jax.tree.structure(params), inputs.unboxed(params)
+    for estimate in inputs.unboxed(estimates):
+        if jax.tree_util.all_leaves([estimate]) and not tree.same_shapes(estimate, params):
+            estimate = _unflattened(estimate, params)
+        params = jax.tree.map(_chosen, params, estimate)
+    return jax.tree.unflatten(structure, jax.tree.leaves(params))
 
-    for estimate in estimates:
-        params = jax.tree.map(choose, params, estimate)
-    return params
+
+def _chosen(given: Any, own: Any) -> Any:
+    if own is None or isinstance(own, optax.MaskedNode):
+        return given
+    return jnp.array(own, jnp.result_type(given))  # a copy, which outlives a donated state
+
+
+def _unflattened(vector: jax.Array, params: Tree) -> Tree:
+    """Undo ``optax.flatten``."""
+    leaves, structure = jax.tree.flatten(params)
+    ends = np.cumsum([jnp.size(leaf) for leaf in leaves])
+    if vector.shape != (ends[-1],):
+        raise ValueError(
+            f"the optimiser holds one array of {vector.size} entries, but params has {ends[-1]}: "
+            "after optax.flatten, pass just the parameters that were flattened, and their state"
+        )
+    parts = zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
+    return jax.tree.unflatten(structure, [part.reshape(jnp.shape(leaf)) for part, leaf in parts])

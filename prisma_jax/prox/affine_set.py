@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from prisma_jax.core import inputs
 from prisma_jax.core.rounding import is_cancelled, noise_level, slack
-from prisma_jax.core.tree import precise, ratio
+from prisma_jax.core.tree import Tree, precise, ratio
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.spectral_rules import adjoint, valued
 from prisma_jax.prox.arguments import as_array, cast
@@ -76,7 +77,8 @@ def project_from_afar(x: Array, A: Array, b: Array, factors: Factors) -> Array:
 
 def read_system(A: Any, b: Any) -> tuple[Any, Any]:
     """A and b as arrays of one type, with matching shapes."""
-    A, b = inputs.as_matrix(A, "A", complex_ok=True), inputs.as_inexact(b, "b", complex_ok=True)
+    A = inputs.as_matrix(A, "A", complex_ok=True, no_rows_ok=True)
+    b = inputs.as_inexact(b, "b", complex_ok=True)
     if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(f"b has shape {b.shape}, but A has {A.shape[0]} rows")
     with jax.numpy_dtype_promotion("standard"):
@@ -84,7 +86,25 @@ def read_system(A: Any, b: Any) -> tuple[Any, Any]:
     return A.astype(dtype), b.astype(dtype)
 
 
-def fit_system(x: Array, A: Any, b: Any, factors: Factors) -> tuple[Array, Array, Array, Factors]:
+def is_real_for(x: Tree, A: Any) -> bool:
+    """Whether A is complex and x is known to be real."""
+    kinds = {jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x)}
+    if jnp.iscomplexobj(A) and len(kinds) > 1:
+        raise TypeError("a complex matrix needs the leaves of x to be all real or all complex")
+    return jnp.iscomplexobj(A) and kinds == {False}
+
+
+def equivalent_system(x: Tree, A: Any, b: Any) -> tuple[Any, Any]:
+    """Rows with the same residual: real ones for a real x, and 0 = 0 in place of none."""
+    stack = inputs.namespace(A, b).concatenate
+    if is_real_for(x, A):
+        A, b = stack([A.real, A.imag]), stack([b.real, b.imag])
+    if len(A) == 0:
+        A, b = np.zeros((1, *A.shape[1:]), A.dtype), np.zeros((1, *b.shape[1:]), b.dtype)
+    return A, b
+
+
+def fit_system(x: Array, A: Any, b: Any, factors: Any) -> tuple[Array, Array, Array, Factors]:
     """x in the shape that A multiplies, and the system in the type of x."""
     shape = A.shape[1:] + b.shape[1:]
     if x.shape != shape and not (b.ndim == 1 and x.size == shape[0]):
@@ -94,8 +114,18 @@ def fit_system(x: Array, A: Any, b: Any, factors: Factors) -> tuple[Array, Array
 
 
 def affine(x: Any, A: Any, b: Any) -> Array:
-    """Project onto Ap = b. This factorises A at each call; ``terms.Affine`` does so once."""
-    x, (A, b) = as_array(x, "x"), read_system(A, b)
+    """Project onto {p : Ap = b}. Each call factorises A; ``terms.Affine.factorised`` does so once.
+
+    Args:
+        x: A vector, or a matrix whose columns are projected.
+        A: A matrix, whose rows may be dependent.
+        b: A vector, or a matrix with a column for each of x.
+
+    Returns:
+        The nearest solution; under tracing, ``inf`` if there is none.
+    """
+    x = as_array(x, "x")
+    A, b = equivalent_system(x, *read_system(A, b))
     factors = factorise(A)
     solvable = inputs.require(is_consistent(A, b, factors), "Ap = b has no solution")
     p = project_from_afar(*fit_system(x, A, b, factors)).reshape(x.shape)

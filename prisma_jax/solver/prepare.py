@@ -21,6 +21,7 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.composed import Composed
 from prisma_jax.terms.custom import Custom
+from prisma_jax.terms.kinds import Whole
 
 
 class _StagedTerm(Term):
@@ -69,6 +70,7 @@ def prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
             return term._replace(
                 term=prepare_term(term.term, _image_shape(term._replace(term=None), x))
             )
+        term = term.factorised(x)
         flags.append(term.is_valid())
         term = jax.tree.map(lambda leaf: _in_precision(leaf, tree.real_dtype(x0)), term)
         nodes = jax.tree.leaves(term, is_leaf=lambda node: isinstance(node, Custom))
@@ -77,6 +79,8 @@ def prepare(problem: Problem, x0: Tree) -> tuple[Problem, ArrayLike]:
     f = problem.f
     if f is not None:
         flags.append(f.is_valid())
+        if isinstance(f.fun, Term) and not isinstance(f.fun, Whole):  # its value may take a prox
+            f = f._replace(fun=f.fun.factorised(x0))
         f = f._replace(fun=_stage_scalar(f.fun, x0, "f"))
     g = tuple(prepare_term(term, x0) for term in problem.g)
     h = None if problem.h is None else prepare_term(problem.h, x0)

@@ -1,14 +1,14 @@
 """The indicator of the solutions of a linear system."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
+from prisma_jax.core.pytree import derived
 from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.prox import affine_set
@@ -17,23 +17,40 @@ from prisma_jax.terms.variables import as_variable, flatten, indicator
 
 
 class Affine(Set):
-    """Ax = b. A is factorised once, here, and its rows may be dependent.
+    """The set {x : Ax = b}.
 
-    With a vector b, A acts on all the entries of x as one vector; with a matrix b, on each column.
+    Args:
+        A: A matrix, whose rows may be dependent. With no rows it constrains nothing.
+        b: A vector, for which A acts on all the entries of x as one vector; or a matrix, for which
+            it acts on each column.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> plane = pj.terms.Affine([[1.0, 1.0]], [1.0]).factorised()  # for many calls of prox
+        >>> print(plane.prox([2.0, 0.0], 1.0).round(3))
+        [ 1.5 -0.5]
     """
 
     A: Any
     b: Any
-    _factors: affine_set.Factors = dataclasses.field(init=False, repr=False)
+    _factors: Any = derived()
 
     def __post_init__(self) -> None:
         A, b = affine_set.read_system(self.A, self.b)
         self.store(A=A, b=b)
         self.check_numbers()
-        self.store(_factors=affine_set.factorise(A))
+
+    def factorised(self, x: Tree = None) -> Self:
+        A, b = affine_set.equivalent_system(x, self.A, self.b)
+        return self._replace(A=A, b=b, _factors=affine_set.factorise(A))
+
+    def _ready(self, x: Tree = None) -> Self:
+        suits = self._factors is not None and not affine_set.is_real_for(x, self.A)
+        return self if suits else self.factorised(x)
 
     def __call__(self, x: Tree) -> Array:
-        (array, A, b, _), _ = self._read(x)
+        system = affine_set.equivalent_system(x, self.A, self.b)
+        array, A, b, _ = affine_set.fit_system(_as_one_array(x)[0], *system, None)
         return indicator(affine_set.satisfies(array, A, b, max(slack(A), slack(self.A))), array)
 
     def prox(self, x: Tree, step: ArrayLike) -> Tree:
@@ -54,11 +71,15 @@ class Affine(Set):
         return inputs.require_finite(self.A, "A") & inputs.require_finite(self.b, "b")
 
     def is_empty(self) -> ArrayLike:
-        return ~affine_set.is_consistent(self.A, self.b, self._factors)
+        me = self._ready()
+        return ~affine_set.is_consistent(me.A, me.b, me._factors)
 
     def _read(self, x: Tree) -> tuple[tuple[Any, ...], Callable[[Array], Tree]]:
-        x = as_variable(x)
-        vector, restore = flatten(x)
-        array = x if isinstance(x, Array) else vector
-        system = affine_set.fit_system(array, self.A, self.b, self._factors)
-        return system, lambda p: restore(p.ravel())
+        me, (array, restore) = self._ready(x), _as_one_array(x)
+        return affine_set.fit_system(array, me.A, me.b, me._factors), restore
+
+
+def _as_one_array(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    x = as_variable(x)
+    vector, restore = flatten(x)
+    return x if isinstance(x, Array) else vector, lambda p: restore(p.ravel())

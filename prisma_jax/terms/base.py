@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,25 @@ class Term(Pytree):
         """A Euclidean Lipschitz constant on arrays shaped like ``x``; ``inf`` if none is known."""
         return jnp.asarray(jnp.inf, tree.real_dtype(x))
 
+    def factorised(self, x: Tree = None) -> Self:
+        """A copy that holds the factors of its matrices, so that ``prox`` need not compute them.
+
+        Solves and optimisers call this themselves. In a loop of your own, call it before the loop,
+        and again whenever a matrix changes.
+
+        Args:
+            x: A variable like those to come. Only a complex matrix on real values needs it.
+
+        Returns:
+            The same function, with the factors among its leaves.
+        """
+
+        def visit(node: Any) -> Any:
+            return node.factorised() if is_term(node) else node
+
+        holders = {k: v for k, v in vars(self).items() if _terms_in(v)}
+        return self._replace(**jax.tree.map(visit, holders, is_leaf=is_term))
+
     def __mul__(self, weight: ArrayLike) -> "Term":
         return Scaled(self, weight)
 
@@ -64,17 +83,15 @@ class Term(Pytree):
     def is_valid(self) -> ArrayLike:
         """Whether ``check_numbers`` holds for this term and for the terms inside it."""
         valid = self.check_numbers()
-        for child in jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Term)):
-            if isinstance(child, Term):
-                valid = valid & child.is_valid()  # type: ignore[operator]
+        for child in _terms_in(vars(self)):
+            valid = valid & child.is_valid()  # type: ignore[operator]
         return valid
 
     def is_empty(self) -> ArrayLike:
         """Whether this term, or one inside it, is known to be infinite everywhere."""
         empty: Any = False
-        for child in jax.tree.leaves(vars(self), is_leaf=lambda node: isinstance(node, Term)):
-            if isinstance(child, Term):
-                empty = empty | child.is_empty()
+        for child in _terms_in(vars(self)):
+            empty = empty | child.is_empty()
         return empty
 
     def value_at_prox(self, p: Tree) -> Array:
@@ -100,6 +117,14 @@ class Term(Pytree):
     def metric_prox(self, x: Tree, steps: Tree) -> Tree:
         """The minimiser over p of term(p) + Σ |pᵢ − xᵢ|² / (2·stepsᵢ), for ``tied`` steps."""
         return self.prox(x, next(leaf for leaf in jax.tree.leaves(steps) if leaf.size).ravel()[0])
+
+
+def is_term(node: Any) -> bool:
+    return isinstance(node, Term)
+
+
+def _terms_in(nodes: Any) -> list[Term]:
+    return list(filter(is_term, jax.tree.leaves(nodes, is_leaf=is_term)))
 
 
 class Parametrised(Term):
@@ -159,6 +184,9 @@ class Wrapper(Parametrised):
     def __post_init__(self) -> None:
         require_term(self.term)
         super().__post_init__()
+
+    def factorised(self, x: Tree = None) -> Self:
+        return self._replace(term=self.term.factorised(x))
 
     def _read(self, x: Tree) -> tuple[Any, Tree]:
         """This term with its parameters fitted to x, and x as arrays."""

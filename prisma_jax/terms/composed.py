@@ -29,15 +29,17 @@ class Composed(Term):
     def __post_init__(self) -> None:
         if not isinstance(self.term, Term):
             raise TypeError(f"term must be a term from pj.terms, not {type(self.term).__name__}")
-        K = self.K
+        K = inputs.unboxed(self.K) if hasattr(type(self.K), "__jax_array__") else self.K
         if hasattr(K, "tocoo"):  # SciPy's sparse formats
             K = BCOO.from_scipy_sparse(K)
         if isinstance(K, BCOO | BCSR):
             if K.ndim != 2:
                 raise ValueError(f"K must be a matrix, but has shape {K.shape}")
             K = K.to_bcoo() if isinstance(K, BCSR) else K
+        elif callable(K):
+            K = as_pytree(K)
         else:
-            K = as_pytree(K) if callable(K) else inputs.as_matrix(K, "K", complex_ok=True)
+            K = inputs.as_matrix(K, "K", complex_ok=True, no_rows_ok=True)
         self.store(K=K)
         self.check_numbers()
 

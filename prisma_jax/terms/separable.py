@@ -1,13 +1,14 @@
 """Sums of terms that act on separate parts of x, so that the prox is taken part by part."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from prisma_jax.core import inputs
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
 from prisma_jax.prox.arguments import as_array
@@ -57,7 +58,8 @@ class PerLeaf(_Separable):
     terms: Tree
 
     def __post_init__(self) -> None:
-        terms = jax.tree.map(lambda t: Zero() if t is None else t, self.terms, is_leaf=_is_term)
+        terms = inputs.unboxed(self.terms)
+        terms = jax.tree.map(lambda t: Zero() if t is None else t, terms, is_leaf=_is_term)
         self.store(terms=terms)
         if not self._inner():
             raise ValueError("terms is empty")
@@ -67,13 +69,24 @@ class PerLeaf(_Separable):
     def _inner(self) -> list[Term]:
         return jax.tree.leaves(self.terms, is_leaf=_is_term)
 
-    def _split(self, x: Tree) -> tuple[list[tuple[Term, Tree]], Callable[[Any], Tree]]:
+    def factorised(self, x: Tree = None) -> Self:
+        if x is None:
+            return super().factorised()
+        structure, parts = self._parts(x)
+        terms = (term.factorised(part) for term, part in zip(self._inner(), parts, strict=True))
+        return self._replace(terms=structure.unflatten(terms))
+
+    def _parts(self, x: Tree) -> tuple[Any, list[Tree]]:
         structure: Any = jax.tree.structure(self.terms, is_leaf=_is_term)
         try:
-            parts = structure.flatten_up_to(x)
+            return structure, structure.flatten_up_to(x)
         except (TypeError, ValueError):
             found = jax.tree.structure(x)
-            raise ValueError(f"terms has structure {structure}, but x has {found}") from None
+            hint = "; optax.flatten hides the leaves, so leave it out" * isinstance(x, Array)
+            raise ValueError(f"terms has structure {structure}, but x has {found}{hint}") from None
+
+    def _split(self, x: Tree) -> tuple[list[tuple[Term, Tree]], Callable[[Any], Tree]]:
+        structure, parts = self._parts(x)
         filled = [index for index, part in enumerate(parts) if jax.tree.leaves(part)]
         if not filled:
             raise ValueError("x has no arrays in it")
@@ -121,6 +134,9 @@ class AlongAxis(_Separable):
 
     def _inner(self) -> list[Term]:
         return [self.term]
+
+    def factorised(self, x: Tree = None) -> Self:
+        return self._replace(term=self.term.factorised(x))
 
     def _gather(self, fun: Callable[[Term, Tree], Any], x: Tree) -> Any:
         return jax.vmap(lambda row: fun(self.term, row))(to_rows(as_array(x, "x"), self.axis))

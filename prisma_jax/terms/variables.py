@@ -37,6 +37,7 @@ def as_variable(x: Any, *, complex_ok: bool = True) -> Tree:
 
 def as_parameter(value: Any, name: str, *, complex_ok: bool = False) -> Tree:
     """A parameter as a pytree of floating arrays. It may hold ``None`` where x does."""
+    value = inputs.unboxed(value)
     if not jax.tree.leaves(value):
         return inputs.as_inexact(value, name)
     return jax.tree.map(

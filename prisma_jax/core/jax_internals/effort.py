@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from prisma_jax.core import inputs
+from prisma_jax.core.jax_internals import hints
 from prisma_jax.core.jax_internals.eager import is_eager
 
 # Up to this many numbers in a problem, a step's time is overhead and not arithmetic.
@@ -27,7 +28,7 @@ _ONCE = *_LOOPS, ("xla_backend_optimization_level", 0)
 def suited(fun: Callable[..., Any], problem: Any, *rest: Any, once: bool = False) -> Any:
     """``jax.jit(fun)(problem, *rest)``. ``once`` says that ``fun`` has no long loop."""
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(problem))
-    is_small = size <= _SMALL and jax.default_backend() == "cpu"
+    is_small = hints.ALLOWED and size <= _SMALL and jax.default_backend() == "cpu"
     is_outermost = is_small and is_eager() and not inputs.is_traced(problem, rest)
     return _jitted(fun, (_ONCE if once else _LOOPS) if is_outermost else ())(problem, *rest)
 

@@ -17,6 +17,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from prisma_jax.core.jax_internals import hints
+
 _available = Primitive("prisma_jax_native")
 
 # Along a shorter axis there is nothing to gain, and XLA may simplify an argument away.
@@ -31,7 +33,7 @@ def is_available() -> Array:
 def suits(context: Any) -> bool:
     """The same, while lowering for a CPU. Among several devices a loop may gain an exchange."""
     alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
-    return alone and _takes_the_mark()
+    return hints.ALLOWED and alone and _takes_the_mark()
 
 
 def as_one_kernel(routine: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
@@ -89,7 +91,12 @@ def _takes_the_mark() -> bool:
     return True
 
 
-_available.def_impl(lambda: jax.jit(is_available)())
+@jax.disable_jit(False)  # or it would call itself
+def _ask_the_compiler() -> Array:
+    return jax.jit(is_available)()
+
+
+_available.def_impl(_ask_the_compiler)
 _available.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
 mlir.register_lowering(_available, lambda _: [mlir.ir_constant(np.False_)])
 mlir.register_lowering(

@@ -6,6 +6,8 @@ call instead, lifts the numbers out, and leaves a program that compares by its s
 """
 
 import functools
+import os
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +24,9 @@ from prisma_jax.core.jax_internals import placement
 from prisma_jax.core.jax_internals.fingerprint import equations, fingerprint
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
+
+# What these jit closes over no data, and JAX caches its derivatives only while it stays whole.
+_LIBRARIES = tuple(sys.modules[name].__path__[0] + os.sep for name in ("jax", "prisma_jax"))
 
 
 class _Program:
@@ -129,7 +134,46 @@ def _trace(
     kinds = placement.types_on(mesh, args, axes)
     with foreign.explained(), jax.sharding.use_abstract_mesh(mesh):
         # The new lambda defeats JAX's cache of traces, which would return stale constants.
-        return jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*kinds)
+        closed, outputs = jax.make_jaxpr(lambda *xs: fun(*xs), return_shape=True)(*kinds)
+    return _inlined(closed) if any(map(_is_users_jit, closed.jaxpr.eqns)) else closed, outputs
+
+
+def _is_users_jit(eqn: core.JaxprEqn) -> bool:
+    """Whether this is a plain ``jit`` from outside the libraries, which may close over data."""
+    if eqn.primitive is not primitives.jit_p or eqn.effects:
+        return False
+    shardings = *eqn.params["in_shardings"], *eqn.params["out_shardings"]
+    source = eqn.params["jaxpr"].jaxpr.debug_info.func_filename or ""
+    is_placed = any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings)
+    return not (is_placed or source.startswith(_LIBRARIES))
+
+
+def _inlined(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """The program with the body of each user's ``jit`` in its place, so its numbers are lifted."""
+    constants: dict[core.Var, Any] = {}
+    eqns = []
+
+    def splice(inner: core.ClosedJaxpr, arguments: list[Any]) -> list[Any]:
+        fresh = [core.Var(var.aval) for var in inner.jaxpr.constvars]
+        constants.update(zip(fresh, inner.consts, strict=True))
+        bound = *inner.jaxpr.constvars, *inner.jaxpr.invars
+        names = dict(zip(bound, fresh + arguments, strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+
+        for eqn in inner.jaxpr.eqns:
+            if _is_users_jit(eqn):
+                results = splice(eqn.params["jaxpr"], read(eqn.invars))
+            else:
+                results = [core.Var(var.aval) for var in eqn.outvars]
+                eqns.append(eqn.replace(invars=read(eqn.invars), outvars=results))
+            names.update(zip(eqn.outvars, results, strict=True))
+        return read(inner.jaxpr.outvars)
+
+    outputs = splice(closed, list(closed.jaxpr.invars))
+    jaxpr = closed.jaxpr.replace(constvars=list(constants), eqns=eqns, outvars=outputs)
+    return core.ClosedJaxpr(jaxpr, list(constants.values()))
 
 
 def has_jvp(fun: Callable[..., Tree], *args: Tree) -> bool:
