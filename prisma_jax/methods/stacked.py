@@ -26,9 +26,9 @@ class Stacked:
     def __init__(self, problem: Problem, like: Tree) -> None:
         self.problem, self.like = problem, tree.zeros_like(like)
         self.terms: tuple[Term, ...] = problem.outer + (problem.h,) * (problem.h is not None)
-        self._blocks = tree.zeros_like(jax.eval_shape(self._images, like))
+        self.arguments = tree.zeros_like(jax.eval_shape(self._images, like))
         self.unknowns = tree.to_vector(self.like).size
-        self.rows = self.join(self._blocks).size
+        self.rows = self.join(self.arguments).size
         self.smoothed = self.rows - self.unknowns * (problem.h is not None)  # the rows of g
 
     def _images(self, x: Tree) -> tuple[Tree, ...]:
@@ -40,7 +40,7 @@ class Stacked:
 
     def split(self, w: Array) -> tuple[Tree, ...]:
         """A pytree for each term."""
-        return tree.from_vector(w, self._blocks) if self.terms else ()
+        return tree.from_vector(w, self.arguments) if self.terms else ()
 
     def join(self, blocks: tuple[Tree, ...]) -> Array:
         """Undo ``split``."""
@@ -61,13 +61,13 @@ class Stacked:
 
     def curvature(self, x: Array) -> tuple[Array, Map]:
         """The gradient of f, and the product with its Hessian."""
-        return _linearised(lambda x: self.smooth(x)[1], x)
+        return linearised(lambda x: self.smooth(x)[1], x)
 
     def tied(self, steps: Array) -> Array:
         """``steps``, equal wherever a prox couples entries."""
         tied: list[Array] = []
         for term, part, like in zip(
-            self.terms, self.steps_by_term(steps), self._blocks, strict=True
+            self.terms, self.steps_by_term(steps), self.arguments, strict=True
         ):
             both = jax.tree.map(_in_both_parts, term.tied(part), like)
             tied.extend(leaf.ravel() for leaf in jax.tree.leaves(both))
@@ -85,7 +85,7 @@ class Stacked:
 
     def smoothing(self, w: Array, steps: Array) -> tuple[Array, Map]:
         """The prox of G at w, and the product with the Hessian of G's Moreau envelope there."""
-        z, moves = _linearised(lambda w: self.prox(w, steps), w)
+        z, moves = linearised(lambda w: self.prox(w, steps), w)
         return z, lambda change: (change - moves(change)) / steps
 
     def steps_by_term(self, steps: Array) -> tuple[Tree, ...]:
@@ -102,7 +102,7 @@ def _in_both_parts(steps: Array, like: Array) -> Array:
     return jnp.stack([steps, steps]) if jnp.iscomplexobj(like) else steps
 
 
-def _linearised(fun: Map, x: Array) -> tuple[Array, Map]:
+def linearised(fun: Map, x: Array) -> tuple[Array, Map]:
     """``fun(x)`` and its Jacobian's product: by differences, if ``fun`` has no forward mode."""
     if has_jvp(fun, x):
         value, product = jax.linearize(fun, x)
