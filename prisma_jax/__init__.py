@@ -14,6 +14,7 @@ from prisma_jax.methods.problem import Problem, Smooth
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.optimizers import feasible_params, prisma_optimizer, proximal_optimizer
 from prisma_jax.solver.path import lam_max_l1, regularization_path
+from prisma_jax.solver.routing import route
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.solve import solve
 from prisma_jax.solver.status import ConvergenceError, ConvergenceWarning, Status
@@ -46,6 +47,7 @@ __all__ = [
     "proximal_optimizer",
     "regularization_path",
     "robust_pca",
+    "route",
     "solve",
     "sparse_inverse_covariance",
     "terms",

@@ -89,6 +89,7 @@ class DenoisingTask(Task):
     f: terms.SquaredL2
     x0: Tree
     name: ClassVar[str] = "solve"
+    route: ClassVar[str] = "denoising"
     state_type: ClassVar[Any] = State
 
     @property

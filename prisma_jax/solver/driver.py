@@ -46,6 +46,11 @@ class Task(Pytree):
     name: ClassVar[str]  # of the public function, for messages
     state_type: ClassVar[Any]  # of ``Solution.state``
 
+    @property
+    def route(self) -> str:
+        """What ``Solution.route`` says."""
+        return self.name
+
     def read_state(self, state: Tree, result: Solution | None) -> Tree:
         """What ``start`` needs of a stored ``state``, and of the ``result`` if that came too.
 
@@ -151,7 +156,7 @@ def _result(task: Task, run: Run) -> Solution:
 
 @jax.jit  # so that it is traced only once
 def _unguarded(task: Task, run: Run) -> Solution:
-    return task.result(run)
+    return task.result(run)._replace(route=task.route)
 
 
 @tree.precise

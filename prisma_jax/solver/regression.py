@@ -103,6 +103,7 @@ class RegressionTask(Task):
     x0: Tree
     fixed: hessian.ByColumns | None
     name: ClassVar[str] = "solve"
+    route: ClassVar[str] = "regression"
     state_type: ClassVar[Any] = State
 
     @property

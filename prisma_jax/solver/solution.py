@@ -1,5 +1,6 @@
 """What a solve returns, and how a failure reaches the user."""
 
+import dataclasses
 import os
 import sys
 import warnings
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from prisma_jax.core import inputs, lanes
 from prisma_jax.core.jax_internals import placement
-from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
 from prisma_jax.solver.loop import History, Run
 from prisma_jax.solver.status import ConvergenceError, ConvergenceWarning, Status
@@ -32,6 +33,10 @@ class Solution(Pytree):
         status: A ``Status`` code.
         state: The method's last state.
         history: Value, residual and gap by step under ``history=True``, else ``None``.
+        dual: The multipliers of ``solve``: one for each term of g, shaped like its argument, then
+            h's. With them, ∇f(x) + Σ Kᵢᵀ·dual[i] = 0. They have derivatives.
+        route: The name of the route that ``solve`` took, or of the application.
+        stats: The steps of each stage, and the quantities of the termination test.
         aux: What f returned beside its value at ``x``, under ``has_aux=True``; else ``None``.
     """
 
@@ -44,6 +49,10 @@ class Solution(Pytree):
     status: Array
     state: Tree
     history: History | None
+    _: dataclasses.KW_ONLY  # a result that was stored without these reads their defaults
+    dual: tuple[Tree, ...] | None = None
+    route: str | None = static(default=None)
+    stats: dict[str, Array] | None = None
     aux: ClassVar[Tree] = None
 
     @property
@@ -74,6 +83,7 @@ class Solution(Pytree):
             "status": run.status,
             "state": run.state,
             "history": run.history,
+            "stats": {"steps": run.steps},
         }
         return cls(**(common | fields))
 
@@ -135,8 +145,9 @@ def _guarded(solution: AnySolution) -> AnySolution:
         worst = lax.pmax(worst, tuple(axes))
     passed = worst == int(Status.CONVERGED)
     lax.cond(passed, lambda: None, lambda: jax.debug.callback(fail, worst, partitioned=True))
-    # Every field comes from this computation, so none can be read without meeting the error.
-    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), solution)
+    # Every field comes from this computation, so none can be read without meeting the error. JAX
+    # does not promise that the error arrives, so the fields keep their values.
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, leaf), solution)
 
 
 def _depth_in_package() -> int:

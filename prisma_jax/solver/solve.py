@@ -1,4 +1,4 @@
-"""``solve``: reading its arguments, and choosing the task that suits them."""
+"""``solve``: it reads its arguments, and hands the driver the task that routing chose."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,20 +6,17 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.method import Method, as_method
+from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
-from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.start import as_variable
 from prisma_jax.methods.state import State
 from prisma_jax.solver.auxiliary import split_aux
 from prisma_jax.solver.driver import drive
-from prisma_jax.solver.general import General
-from prisma_jax.solver.options import MAX_STEPS, options, residual_tol
-from prisma_jax.solver.prepare import prepare
+from prisma_jax.solver.options import MAX_STEPS, options
+from prisma_jax.solver.routing import plan
 from prisma_jax.solver.solution import Solution
-from prisma_jax.solver.structured import structured_task
 from prisma_jax.terms.base import Term
 
 
@@ -66,15 +63,12 @@ def solve(
     """
     x0 = as_variable(x0)
     f, attach_aux = split_aux(f, has_aux)
-    dtype = tree.real_dtype(x0)
-    if method is None and (found := structured_task(Problem(f=f, g=g, h=h), x0)):
-        tol = found.tol if tol is None else tol
-        settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
-        return drive(found.task, warm_start, settings, found.valid, throw)
-    chosen = method is not None
-    method = Recentred() if method is None else as_method(method)
-    problem, valid = prepare(method.arrange(Problem(f=f, g=g, h=h)), x0)
-    tol = residual_tol(dtype) if tol is None else tol
-    settings = options(dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
-    task = General(problem, method, x0, chosen, inputs.is_traced(problem, x0, settings, warm_start))
+    task, valid, default, _ = plan(Problem(f=f, g=g, h=h), x0, method)
+    settings = options(
+        tree.real_dtype(x0),
+        tol=default if tol is None else tol,
+        max_steps=max_steps,
+        history=history,
+        progress=progress,
+    )
     return attach_aux(drive(task, warm_start, settings, valid, throw))

@@ -9,7 +9,6 @@ import pytest
 
 import prisma_jax as pj
 from prisma_jax import terms as T
-from prisma_jax.solver.structured import structured_task
 
 RNG = np.random.default_rng(0)
 IMAGE = (np.add.outer(np.arange(8) > 3, np.arange(8) > 2) + RNG.normal(size=(8, 8)) / 4).astype(
@@ -80,7 +79,7 @@ def test_lanes_derivatives_and_the_state():
 def test_a_mask_or_a_constraint_in_g_has_no_gap_and_takes_the_general_route():
     def is_certified(weight, term):
         problem = pj.Problem(f=T.SquaredL2(weight, SIGNAL), g=T.Composed(term, SECOND))
-        return structured_task(problem, np.zeros(100)) is not None
+        return pj.route(np.zeros(100), f=problem.f, g=problem.g, h=problem.h).name == "denoising"
 
     assert is_certified(1.0, 2 * T.Huber())
     assert not is_certified(1.0 * (SIGNAL > 1), T.L1())

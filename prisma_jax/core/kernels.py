@@ -1,0 +1,92 @@
+"""Scalar work in few kernels.
+
+XLA takes about 20 ms to compile a kernel for a CPU, however little it does. It makes three for a
+``jnp.sum``, and one for each scalar that a loop carries. These helpers make one for all of them.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from prisma_jax.core import lanes
+from prisma_jax.core.tree import Tree
+
+# A joint reduction adds in order, and so is slower and less exact than a tree past this length.
+_LONGEST = 2048
+
+
+def reduced(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
+    """The sum of each vector in ``sums``, then the largest entry, or 0, of each in ``maxima``."""
+    vectors = [*sums, *maxima]
+    length = max(map(len, vectors))
+    if length > _LONGEST:
+        return [*map(jnp.sum, sums), *(jnp.max(vector, initial=0) for vector in maxima)]
+
+    def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+        pairs = enumerate(zip(a, b, strict=True))
+        return [(lax.add if index < len(sums) else lax.max)(*pair) for index, pair in pairs]
+
+    zero = np.zeros((), vectors[0].dtype)
+    padded = [
+        v if len(v) == length else lax.pad(v, zero, [(0, length - len(v), 0)]) for v in vectors
+    ]
+    operands = padded if len(padded) > 1 else 2 * padded  # a lone one would be split into three
+    return list(lax.reduce(operands, [zero] * len(operands), combine, (0,)))[: len(vectors)]
+
+
+def pack(values: Tree) -> list[Array]:
+    """The leaves of ``values``, with the scalars of each kind gathered in one vector."""
+    leaves = list(map(jnp.asarray, jax.tree.leaves(values)))
+    packed = [leaf for leaf in leaves if _kind(leaf) is None]
+    for kind, members in _members(leaves).items():
+        places, vector = lax.iota(np.int32, len(members)), jnp.zeros(len(members), kind)
+        for place, index in enumerate(members):  # a stack would have a kernel for each entry
+            entry = lax.broadcast(lax.convert_element_type(leaves[index], kind), vector.shape)
+            vector = lax.select(lax.eq(places, np.int32(place)), entry, vector)
+        packed.append(vector)
+    return packed
+
+
+def unpack(packed: Sequence[Array], like: Tree) -> Tree:
+    """Undo ``pack``. ``like`` has the shapes and dtypes."""
+    kinds, structure = jax.tree.flatten(like)
+    kinds, arrays = list(map(jax.typeof, kinds)), iter(packed)
+    leaves = {index: next(arrays) for index, kind in enumerate(kinds) if _kind(kind) is None}
+    for members, vector in zip(_members(kinds).values(), arrays, strict=True):
+        for place, index in enumerate(members):
+            entry = lax.index_in_dim(vector, place, keepdims=False)
+            leaves[index] = lax.convert_element_type(entry, kinds[index].dtype)
+    return structure.unflatten(leaves[index] for index in range(len(kinds)))
+
+
+def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
+    """``lax.while_loop``, with its scalars packed."""
+    last = lax.while_loop(
+        lambda packed: goes_on(unpack(packed, first)),
+        lambda packed: pack(step(unpack(packed, first))),
+        pack(first),
+    )
+    return unpack(last, first)
+
+
+def when(flag: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """``lanes.when``, with its scalars packed."""
+    return unpack(lanes.when(flag, lambda: pack(compute()), pack(otherwise)), otherwise)
+
+
+def _kind(leaf: Array) -> np.dtype | None:
+    """The dtype of the vector that holds this leaf, or None if it stays as it is."""
+    if leaf.ndim or not isinstance(leaf.dtype, np.dtype) or leaf.dtype.kind not in "bif":
+        return None
+    return np.dtype(np.int32) if leaf.dtype.kind == "b" else leaf.dtype
+
+
+def _members(leaves: Sequence[Array]) -> dict[np.dtype, list[int]]:
+    members: dict[np.dtype, list[int]] = {}
+    for index, leaf in enumerate(leaves):
+        if (kind := _kind(leaf)) is not None:
+            members.setdefault(kind, []).append(index)
+    return members
