@@ -1,11 +1,29 @@
 """Turning what users pass into arrays, and saying what is wrong with it."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def with_transfers(fun: Function) -> Function:
+    """Let a public function send options to the device, and read checks and statuses back.
+
+    ``jax.transfer_guard`` cannot tell these few numbers from a user's stray array.
+    """
+
+    @functools.wraps(fun)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        with jax.transfer_guard("allow"):
+            return fun(*args, **kwargs)
+
+    return cast(Function, wrapped)
 
 
 def is_traced(*values: Any) -> bool:

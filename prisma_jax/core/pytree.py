@@ -8,6 +8,8 @@ from typing import Any, Literal, Self, dataclass_transform
 
 import jax
 
+from prisma_jax.core.inputs import with_transfers
+
 _UNKNOWN_TO_FLAX: list[tuple[type, list[str]]] = []
 
 
@@ -33,6 +35,7 @@ class Pytree:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+        cls.__init__ = with_transfers(cls.__init__)  # type: ignore[method-assign]
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         children = [field.name for field in fields if field.name not in fixed]

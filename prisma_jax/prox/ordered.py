@@ -71,7 +71,8 @@ def _mend_jumps(x: Array, width: Array, guess: Array, *, falls: bool = True) -> 
         return jnp.where(changed & (left == 1), 0, mended), changed, left - 1
 
     start = guess, jnp.asarray(True), jnp.where(jnp.any(guess != 0), MENDING_PASSES, 0)
-    return lax.while_loop(lambda carry: carry[1], mend, start)[0]
+    # A finished lane stays put, and checkify refuses a loop that each lane ends for itself.
+    return lax.while_loop(lambda carry: lanes.any_lane(carry[1]), mend, start)[0]
 
 
 def _require_vector(x: Array) -> None:

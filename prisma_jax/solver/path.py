@@ -19,6 +19,7 @@ from prisma_jax.methods.start import as_variable
 from prisma_jax.solver.solution import AnySolution, Solution, deliver
 
 
+@inputs.with_transfers
 def regularization_path(
     solver: Callable[..., AnySolution],
     lams: ArrayLike,

@@ -56,6 +56,7 @@ class Solution(Pytree):
     aux: ClassVar[Tree] = None
 
     @property
+    @inputs.with_transfers
     def converged(self) -> Array:
         """Whether the tolerance was met."""
         return self.status == int(Status.CONVERGED)

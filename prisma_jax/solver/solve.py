@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import tree
+from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
@@ -20,6 +20,7 @@ from prisma_jax.solver.solution import Solution
 from prisma_jax.terms.base import Term
 
 
+@inputs.with_transfers
 def solve(
     x0: Tree,
     *,

@@ -24,6 +24,7 @@ from prisma_jax.solver.solution import Solution
 from prisma_jax.terms.base import Term
 
 
+@inputs.with_transfers
 def unroll(
     x0: Tree,
     *,

@@ -64,12 +64,16 @@ def test_a_penalty_for_each_leaf_in_a_modules_optimiser(make):
 
 
 @both
-@pytest.mark.parametrize("params", [jnp.zeros((3, 1)), {"a": jnp.zeros((1, 2)), "b": jnp.zeros(())}])
+@pytest.mark.parametrize(
+    "params", [jnp.zeros((3, 1)), {"a": jnp.zeros((1, 2)), "b": jnp.zeros(())}]
+)
 def test_feasible_params_after_flatten(make, params):
     optimizer = optax.flatten(make(1.0, h=T.L1(0.5)))
     unravel = jax.flatten_util.ravel_pytree(params)[1]
     _, state = optimizer.update(unravel(-C), optimizer.init(params), params)
-    jax.tree.map(np.testing.assert_allclose, pj.feasible_params(state, params), unravel(np.array(SHRUNK)))
+    jax.tree.map(
+        np.testing.assert_allclose, pj.feasible_params(state, params), unravel(np.array(SHRUNK))
+    )
     with pytest.raises(ValueError, match="optax.flatten"):
         pj.feasible_params(state, (params, params))
 
@@ -107,7 +111,12 @@ def test_a_constraint_trained_inside_a_module():
 
 def test_results_states_and_terms_go_through_bytes():
     sol = pj.solve(np.zeros(3), f=distance, h=T.L1(0.5))
-    for stored in sol, sol.state, pj.prisma_optimizer(1.0, g=T.L1()).init(C), 2 * T.Affine([C], [1]):
+    for stored in (
+        sol,
+        sol.state,
+        pj.prisma_optimizer(1.0, g=T.L1()).init(C),
+        2 * T.Affine([C], [1]),
+    ):
         blank = jax.tree.map(np.zeros_like, stored)
         restored = serialization.from_bytes(blank, serialization.to_bytes(stored))
         jax.tree.map(np.testing.assert_array_equal, restored, stored)

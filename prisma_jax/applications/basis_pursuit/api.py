@@ -12,6 +12,7 @@ from prisma_jax.applications.basis_pursuit import arguments
 from prisma_jax.applications.basis_pursuit.forms import Dense
 from prisma_jax.applications.basis_pursuit.problem import PursuitState
 from prisma_jax.applications.basis_pursuit.task import BasisPursuitTask
+from prisma_jax.core import inputs
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import MAX_STEPS, options
@@ -32,6 +33,7 @@ class PursuitSolution(Solution):
         return status.message
 
 
+@inputs.with_transfers
 def basis_pursuit(
     A: Any,
     b: ArrayLike,

@@ -27,6 +27,7 @@ class ClusteringSolution(Solution):
     labels: Array
 
 
+@inputs.with_transfers
 def max_norm_clustering(
     A: ArrayLike,
     *,

@@ -81,6 +81,7 @@ class FactorizationSolution(CompletionSolution):
         return devices.automatic(_predict, self.left, self.right, *places)
 
 
+@inputs.with_transfers
 def max_norm_completion(
     M: ArrayLike,
     lam: ArrayLike,
@@ -132,6 +133,7 @@ def max_norm_completion(
     return drive(task, warm_start, settings, valid, throw)
 
 
+@inputs.with_transfers
 def max_norm_factorization(
     rows: ArrayLike,
     cols: ArrayLike,

@@ -42,6 +42,7 @@ class CovarianceSolution(Solution):
         )
 
 
+@inputs.with_transfers
 def sparse_inverse_covariance(
     S: ArrayLike,
     lam: ArrayLike,

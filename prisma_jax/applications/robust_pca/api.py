@@ -32,6 +32,7 @@ class RobustPCASolution(Solution):
     sparse: Array
 
 
+@inputs.with_transfers
 def robust_pca(
     M: ArrayLike,
     lam: ArrayLike | None = None,
