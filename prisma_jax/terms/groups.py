@@ -15,6 +15,7 @@ from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.prox import entrywise, ordered
 from prisma_jax.prox.arguments import modulus, spread
+from prisma_jax.prox.complex_variation import complex_variation
 from prisma_jax.prox.norms import shrinkage
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.kinds import Dual, Entrywise, Whole
@@ -170,7 +171,6 @@ class TotalVariation(Entrywise):
     weight: Any = parameter(1.0)
     l1: Any = parameter(0.0, kw_only=True)
     axis: int = static(default=-1, kw_only=True)
-    _complex_ok: ClassVar[bool] = False
     is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
@@ -183,14 +183,25 @@ class TotalVariation(Entrywise):
     tied, metric_prox = Term.tied, Term.metric_prox  # neighbours are coupled
 
     def _from_guess(self, x: Array, step: Array, guess: Array) -> tuple[Array, Array]:
-        each_row = jax.vmap(ordered.total_variation_near, (0, None, 0))
-        rows, jumps = each_row(to_rows(x, self.axis), step * self.weight, guess)
-        return entrywise.l1(from_rows(rows, x, self.axis), step * self.l1), jumps
+        def of_row(row: Array, guess: Array) -> tuple[Array, Array]:
+            if jnp.iscomplexobj(x):
+                return complex_variation(row, step * self.weight, step * self.l1, guess)
+            p, jumps = ordered.total_variation_near(row, step * self.weight, guess)
+            return entrywise.l1(p, step * self.l1), jumps
+
+        if x.ndim == 1:  # checkify cannot read the indices of a batched scatter
+            p, found = of_row(x, guess[0])
+            return p, found[None]
+        rows, found = jax.vmap(of_row)(to_rows(x, self.axis), guess)
+        return from_rows(rows, x, self.axis), found
 
     def _lipschitz(self, x: Array) -> Array:
-        return jnp.full_like(x, 2 * self.weight + self.l1)
+        return jnp.full_like(x.real, 2 * self.weight + self.l1)
 
     def _dual(self, y: Array) -> Dual:
+        if jnp.iscomplexobj(y):
+            me, y = lax.stop_gradient((self, y))
+            return 0.0, abs(me._prox(y, jnp.ones_like(me.l1))) <= slack(y) * (me.weight + me.l1)
         # Some running sum of y, give or take l1 an entry, must stay within ±weight and end at 0.
         room = slack(y) * (self.weight + self.l1)
 
@@ -204,10 +215,14 @@ class TotalVariation(Entrywise):
         return 0.0, (low <= bound) & (high >= -bound)
 
     def new_cache(self, x: Tree) -> Tree:
-        return jax.tree.map(lambda leaf: jnp.zeros(to_rows(leaf, self.axis).shape, jnp.int8), x)
+        def blank(leaf: Array) -> Array:
+            dtype = leaf.dtype if jnp.iscomplexobj(leaf) else jnp.int8
+            return jnp.zeros(to_rows(leaf, self.axis).shape, dtype)
+
+        return jax.tree.map(blank, x)
 
     def cached_prox(self, x: Tree, step: ArrayLike, cache: Tree) -> tuple[Tree, Tree]:
-        x = as_variable(x, complex_ok=False)
+        x = as_variable(x)
         term, step = self._replace(**self._fitted(x)), read_step(step, x)
         pairs = jax.tree.map(lambda leaf, guess: term._from_guess(leaf, step, guess), x, cache)
         return jax.tree.transpose(jax.tree.structure(x), jax.tree.structure((0, 0)), pairs)

@@ -157,6 +157,12 @@ PENALTIES = {
         lambda x: [l1(cp.diff(x, axis=0), 0.3) + l1(x, 0.2)],
         TALL,
     ),
+    "TotalVariation-complex": Case(
+        lambda s: T.TotalVariation(0.6 * s),
+        lambda x: [l1(x[1:] - x[:-1], 0.6)],
+        complex=True,
+        smooth_at_ties=False,
+    ),
     "Quadratic": Case(
         lambda s: T.Quadratic(s * (A + (s - 1) * TILT).T @ (A + (s - 1) * TILT), s * C),
         lambda x: [cp.sum_squares(A @ x) / 2 + C @ x],
