@@ -35,6 +35,9 @@ def history(
         field: "gap", "residual" or "value". By default the gap, if every solve has one, and
             otherwise the residual.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     labelled = dict(solutions) if isinstance(solutions, Mapping) else {"": solutions}
     if not labelled or any(getattr(s, "history", None) is None for s in labelled.values()):
@@ -69,6 +72,9 @@ def path(lams: Any, estimates: Any, *, ax: Axes | None = None) -> Axes:
             arrays whose first axis runs over them. Complex entries are shown by their modulus.
             A dotted line marks each λ whose solve did not converge.
         ax: Where to draw; by default a new figure.
+
+    Returns:
+        The axes.
     """
     lams = np.asarray(lams)
     is_result = isinstance(estimates, Solution)

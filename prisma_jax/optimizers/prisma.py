@@ -39,6 +39,9 @@ def prisma_optimizer(
         h: As in ``solve``.
         a: As in ``Prisma``.
         beta: As in ``Prisma``.
+
+    Returns:
+        An optax transformation, whose ``update`` needs the parameters.
     """
     check_arguments(learning_rate, g, h)
     return transformation("prisma_optimizer", _rule, learning_rate, g, h, Prisma(a=a, beta=beta))

@@ -89,6 +89,9 @@ def proximal_optimizer(
         b2: The decay of that running size.
         eps: What is added to it.
 
+    Returns:
+        An optax transformation, whose ``update`` needs the parameters.
+
     Example:
         >>> import jax.numpy as jnp, optax, prisma_jax as pj
         >>> optimizer, params = pj.proximal_optimizer(1.0, g=pj.terms.L1(1.0)), jnp.zeros(2)

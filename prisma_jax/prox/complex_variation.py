@@ -52,7 +52,7 @@ def _dual_point(x: Array, width: Array, l1: Array, u: Array) -> tuple[Array, Arr
         moving = (jnp.max(abs(new - ahead)) > 2 * noise(new)) & (left > 0)
         return new, new + _times(count / (count + 3), new - u), count, moving, left - 1
 
-    start = u, u, jnp.zeros_like(width), jnp.asarray(True), _STEPS_PER_ENTRY * len(x)
+    start: Any = u, u, jnp.zeros_like(width), jnp.asarray(True), _STEPS_PER_ENTRY * len(x)
     u = lax.while_loop(lambda carry: lanes.any_lane(carry[3]), step, start)[0]
     return u, 32 * noise(u)
 

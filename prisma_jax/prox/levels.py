@@ -50,7 +50,15 @@ def above_level(x: Array, mass: Array) -> Array:
 
 @operator()
 def simplex(x: Array, radius: Array) -> Array:
-    """Project onto p ≥ 0, Σ pᵢ = radius."""
+    """Project onto p ≥ 0, Σ pᵢ = radius.
+
+    Args:
+        x: A real array.
+        radius: A non-negative number.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     active, x = above_level(x, radius), _below_top(x)
     level = _level(x, active, radius)
     p = jnp.where(active | jnp.isnan(level), x - level, 0)
@@ -60,7 +68,15 @@ def simplex(x: Array, radius: Array) -> Array:
 
 @operator()
 def max_entry(x: Array, step: Array) -> Array:
-    """The prox of maxᵢ pᵢ. The entries that it lowers come out exactly equal."""
+    """The prox of maxᵢ pᵢ. The entries that it lowers come out exactly equal.
+
+    Args:
+        x: A real array.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     active = above_level(x, step)
     level = _level(x, active, step)
     lowered = jnp.where(active | jnp.isnan(level), level, x)
@@ -69,7 +85,15 @@ def max_entry(x: Array, step: Array) -> Array:
 
 @operator(complex_ok=True)
 def max_diag(x: Array, step: Array) -> Array:
-    """The prox of maxᵢ Pᵢᵢ. Only the real part of the diagonal changes."""
+    """The prox of maxᵢ Pᵢᵢ. Only the real part of the diagonal changes.
+
+    Args:
+        x: A square matrix.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     old = jnp.diagonal(as_matrix(x, square=True))
     new = max_entry(jnp.real(old), step)
     new = lax.complex(new, jnp.imag(old)) if jnp.iscomplexobj(x) else new
@@ -78,7 +102,15 @@ def max_diag(x: Array, step: Array) -> Array:
 
 @operator(complex_ok=True)
 def l1_ball(x: Array, radius: Array) -> Array:
-    """Project onto ‖p‖₁ ≤ radius."""
+    """Project onto ‖p‖₁ ≤ radius.
+
+    Args:
+        x: An array, real or complex.
+        radius: A non-negative number.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     size = modulus(x)
     inside = (jnp.sum(size) <= radius) & (radius > 0)
     cut = simplex(size, jnp.where(inside, 0, radius))
@@ -87,7 +119,15 @@ def l1_ball(x: Array, radius: Array) -> Array:
 
 @operator(complex_ok=True)
 def linf(x: Array, step: Array) -> Array:
-    """The prox of maxᵢ |pᵢ|."""
+    """The prox of maxᵢ |pᵢ|.
+
+    Args:
+        x: An array, real or complex.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     size = modulus(x)
     level = _level(size, active := above_level(size, step), step)
     lowered = jnp.where(active, direction(x) * level.astype(x.dtype), x)

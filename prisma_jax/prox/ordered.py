@@ -96,14 +96,29 @@ def total_variation_near(x: Array, step: Array, guess: Array) -> tuple[Array, Ar
 
 @operator()
 def total_variation(x: Array, step: Array) -> Array:
-    """The prox of Σ |pᵢ₊₁ − pᵢ| for a vector; exact."""
+    """The prox of Σ |pᵢ₊₁ − pᵢ| for a vector; exact.
+
+    Args:
+        x: A real vector.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     _require_vector(x)
     return total_variation_near(x, step, jnp.zeros(x.shape, jnp.int8))[0]
 
 
 @operator()
 def monotone(x: Array) -> Array:
-    """Project a vector onto p₁ ≤ p₂ ≤ …: isotonic regression."""
+    """Project a vector onto p₁ ≤ p₂ ≤ …: isotonic regression.
+
+    Args:
+        x: A real vector.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     _require_vector(x)
     zero = jnp.zeros((), x.dtype)
     jumps = _mend_jumps(x, zero, jnp.zeros(x.shape, jnp.int8), falls=False)
@@ -121,7 +136,15 @@ def lower_in_order(x: Array, amounts: Array) -> Array:
 
 
 def sorted_l1(x: Any, step: Any) -> Array:
-    """The prox of Σ stepᵢ·|p|₍ᵢ₎, with |p|₍₁₎ ≥ |p|₍₂₎ ≥ …; ``step`` is non-increasing."""
+    """The prox of Σ stepᵢ·|p|₍ᵢ₎, with |p|₍₁₎ ≥ |p|₍₂₎ ≥ …; ``step`` is non-increasing.
+
+    Args:
+        x: A vector, real or complex.
+        step: One for each entry, from the largest down.
+
+    Returns:
+        The minimiser p, shaped like x.
+    """
     steps = inputs.as_inexact(step, "step").ravel()
     inputs.require(~(steps[1:] > steps[:-1]), "step must not increase")
     return _sorted_l1(x, step)

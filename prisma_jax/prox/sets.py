@@ -23,7 +23,14 @@ def hyperplane(x: Array, normal: Array, offset: Array) -> Array:
 
 @operator()
 def second_order_cone(x: Array) -> Array:
-    """Project a vector onto ‖p[1:]‖₂ ≤ p[0]."""
+    """Project a vector onto ‖p[1:]‖₂ ≤ p[0].
+
+    Args:
+        x: A real vector.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     height, size = x[0], norm(x[1:])
     middle = (height + size) / 2
     edge = jnp.concatenate([middle[None], ratio(middle, size) * x[1:]])

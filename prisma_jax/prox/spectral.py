@@ -12,14 +12,29 @@ from prisma_jax.prox.levels import above_level, l1_ball, linf, max_entry, simple
 
 @operator(complex_ok=True)
 def psd(x: Array) -> Array:
-    """Project onto the positive semidefinite matrices."""
+    """Project onto the positive semidefinite matrices.
+
+    Args:
+        x: A square matrix.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     parts = eigen(as_matrix(x, square=True))
     return parts.rebuild(root(parts.core, jnp.zeros_like(x)))
 
 
 @operator(complex_ok=True)
 def neg_log_det(x: Array, step: Array) -> Array:
-    """The prox of −log det P over the positive definite matrices. ``x`` may be indefinite."""
+    """The prox of −log det P over the positive definite matrices. ``x`` may be indefinite.
+
+    Args:
+        x: A square matrix.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     parts = eigen(as_matrix(x, square=True))
     return parts.rebuild(root(parts.core, diagonal(step, x)))
 
@@ -34,7 +49,15 @@ def _top_slice(core: Array, mass: Array) -> Array:
 
 @operator(complex_ok=True)
 def spectraplex(x: Array, radius: Array) -> Array:
-    """Project onto the positive semidefinite matrices whose trace is ``radius``."""
+    """Project onto the positive semidefinite matrices whose trace is ``radius``.
+
+    Args:
+        x: A square matrix.
+        radius: A non-negative number.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     parts = eigen(as_matrix(x, square=True))
     values = simplex(entries(parts.core), lax.stop_gradient(radius))
     return parts.rebuild(valued(diagonal(values, x), _top_slice(parts.core, radius)))
@@ -42,7 +65,15 @@ def spectraplex(x: Array, radius: Array) -> Array:
 
 @operator(complex_ok=True)
 def max_eigenvalue(x: Array, step: Array) -> Array:
-    """The prox of the largest eigenvalue."""
+    """The prox of the largest eigenvalue.
+
+    Args:
+        x: A square matrix.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     parts = eigen(as_matrix(x, square=True))
     values = max_entry(entries(parts.core), lax.stop_gradient(step))
     return parts.rebuild(valued(diagonal(values, x), parts.core - _top_slice(parts.core, step)))
@@ -50,7 +81,15 @@ def max_eigenvalue(x: Array, step: Array) -> Array:
 
 @operator(complex_ok=True)
 def nuclear(x: Array, step: Array) -> Array:
-    """The prox of the sum of the singular values: soft thresholding of each."""
+    """The prox of the sum of the singular values: soft thresholding of each.
+
+    Args:
+        x: A matrix.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     if as_matrix(x).shape[0] < x.shape[1]:
         return nuclear(x.T, step).T
     return singular(x, floor=step).shrink(step)
@@ -66,7 +105,15 @@ def _into_nuclear_ball(parts: Singular, radius: Array) -> Array:
 
 @operator(complex_ok=True)
 def nuclear_ball(x: Array, radius: Array) -> Array:
-    """Project onto the matrices whose singular values sum to at most ``radius``."""
+    """Project onto the matrices whose singular values sum to at most ``radius``.
+
+    Args:
+        x: A matrix.
+        radius: A non-negative number.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     if as_matrix(x).shape[0] < x.shape[1]:
         return nuclear_ball(x.T, radius).T
     left, values, right = routines.svd(x)
@@ -76,7 +123,15 @@ def nuclear_ball(x: Array, radius: Array) -> Array:
 
 @operator(complex_ok=True)
 def spectral_norm(x: Array, step: Array) -> Array:
-    """The prox of the largest singular value."""
+    """The prox of the largest singular value.
+
+    Args:
+        x: A matrix.
+        step: A non-negative number.
+
+    Returns:
+        The p that minimises step times that function, plus ‖p − x‖² / 2.
+    """
     if as_matrix(x).shape[0] < x.shape[1]:
         return spectral_norm(x.T, step).T
     left, values, right = routines.svd(x)
@@ -86,7 +141,15 @@ def spectral_norm(x: Array, step: Array) -> Array:
 
 @operator(complex_ok=True)
 def spectral_ball(x: Array, radius: Array) -> Array:
-    """Project onto the matrices with no singular value above ``radius``."""
+    """Project onto the matrices with no singular value above ``radius``.
+
+    Args:
+        x: A matrix.
+        radius: A non-negative number.
+
+    Returns:
+        The point of the set nearest to x.
+    """
     if as_matrix(x).shape[0] < x.shape[1]:
         return spectral_ball(x.T, radius).T
     left, values, right = routines.svd(x)

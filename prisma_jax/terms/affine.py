@@ -27,8 +27,8 @@ class Affine(Set):
     Example:
         >>> import prisma_jax as pj
         >>> plane = pj.terms.Affine([[1.0, 1.0]], [1.0]).factorised()  # for many calls of prox
-        >>> print(plane.prox([2.0, 0.0], 1.0).round(3))
-        [ 1.5 -0.5]
+        >>> print(plane.prox([3.0, 0.0], 1.0).round(0))
+        [ 2. -1.]
     """
 
     A: Any

@@ -36,7 +36,15 @@ class Term(Pytree):
         raise NotImplementedError
 
     def prox(self, x: Tree, step: ArrayLike) -> Tree:
-        """The minimiser over p of term(p) + ‖p − x‖² / (2·step)."""
+        """The proximal operator.
+
+        Args:
+            x: A pytree of arrays.
+            step: A non-negative number.
+
+        Returns:
+            The minimiser over p of term(p) + ‖p − x‖² / (2·step).
+        """
         raise NotImplementedError
 
     def lipschitz(self, x: Tree) -> Array:
@@ -224,7 +232,13 @@ class Wrapper(Parametrised):
 
 
 class Scaled(Wrapper):
-    """weight·term(factor·x). ``weight * term`` makes one. A zero weight keeps the domain."""
+    """weight·term(factor·x). ``weight * term`` makes one. A zero weight keeps the domain.
+
+    Args:
+        term: Any term with a prox.
+        weight: A non-negative number.
+        factor: A number other than zero.
+    """
 
     weight: Any = parameter(1.0)
     factor: Any = parameter(1.0, _require_nonzero, kw_only=True)

@@ -17,7 +17,17 @@ from prisma_jax.terms.variables import as_variable, difference, indicator, vanis
 
 
 class Shifted(Wrapper):
-    """term(x − center)."""
+    """term(x − center).
+
+    Args:
+        term: Any term with a prox.
+        center: A point like x, or a number.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.Shifted(pj.terms.NonNegative(), 2.0).prox([1.0, 3.0], 1.0))
+        [2. 3.]
+    """
 
     center: Tree = location()
 
@@ -70,7 +80,12 @@ class _Plus(Wrapper):
 
 
 class PlusLinear(_Plus):
-    """term(x) + ⟨slope, x⟩."""
+    """term(x) + ⟨slope, x⟩.
+
+    Args:
+        term: Any term with a prox.
+        slope: A point like x, or a number.
+    """
 
     slope: Tree = location()
 
@@ -90,7 +105,13 @@ class PlusLinear(_Plus):
 
 
 class PlusQuadratic(_Plus):
-    """term(x) + weight·‖x − center‖² / 2."""
+    """term(x) + weight·‖x − center‖² / 2.
+
+    Args:
+        term: Any term with a prox.
+        weight: A non-negative number.
+        center: A point like x, or a number.
+    """
 
     weight: Any = parameter(1.0)
     center: Tree = location()
@@ -120,7 +141,11 @@ class PlusQuadratic(_Plus):
 
 
 class Conjugate(Wrapper):
-    """The convex conjugate: the supremum over z of ⟨x, z⟩ − term(z)."""
+    """The convex conjugate: the supremum over z of ⟨x, z⟩ − term(z).
+
+    Args:
+        term: Any term with a prox.
+    """
 
     def __call__(self, x: Tree) -> Array:
         value, inside = self.term.conjugate(x)

@@ -19,8 +19,15 @@ from prisma_jax.terms.base import Term
 class Composed(Term):
     """term(K·x), for use in ``g``. It has no prox of its own: the solver needs only the term's.
 
-    ``K`` is a matrix, dense or sparse, that multiplies an array x from the left, or a linear
-    function of the variable's pytree.
+    Args:
+        term: Any term.
+        K: A matrix, dense or sparse, that multiplies an array x from the left; or a linear function
+            of the variable's pytree.
+
+    Example:
+        >>> import jax.numpy as jnp, prisma_jax as pj
+        >>> print(pj.terms.Composed(pj.terms.L1(), jnp.diff)(jnp.array([0.0, 2.0, 1.0])))
+        3.0
     """
 
     term: Term

@@ -14,10 +14,18 @@ from prisma_jax.terms.variables import as_variable
 
 
 class Custom(Term):
-    """Any closed convex function, from ``value(x)`` and ``prox(x, step)``.
+    """Any closed convex function, from its value and its prox.
 
-    ``prox`` returns the minimiser over p of value(p) + ‖p − x‖² / (2·step). Pass
-    ``is_set=True`` for the indicator of a set, so that its projections always count as inside.
+    Args:
+        value: ``value(x)`` is a real number.
+        prox: ``prox(x, step)`` is the minimiser over p of value(p) + ‖p − x‖² / (2·step).
+        is_set: Whether it is the indicator of a set, whose projections always count as inside.
+        lipschitz: A Lipschitz constant of the value, if one is known.
+
+    Example:
+        >>> import jax.numpy as jnp, prisma_jax as pj
+        >>> print(pj.terms.Custom(jnp.sum, lambda x, step: x - step).prox([1.0, 2.0], 0.5))
+        [0.5 1.5]
     """
 
     value_fn: Callable[[Tree], ArrayLike] = static()

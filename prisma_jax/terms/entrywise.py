@@ -54,7 +54,17 @@ class Zero(Entrywise):
 
 
 class L1(Entrywise):
-    """Σ weightᵢ·|xᵢ − centerᵢ|."""
+    """Σ weightᵢ·|xᵢ − centerᵢ|.
+
+    Args:
+        weight: Non-negative: one, or one for each entry. ``inf`` pins an entry to its center.
+        center: A point like x, or a number.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.L1(2.0).prox([3.0, 0.5, -1.5], 0.5))
+        [ 2.   0.  -0.5]
+    """
 
     weight: Tree = exclusive()
     center: Tree = location()
@@ -73,7 +83,12 @@ class L1(Entrywise):
 
 
 class SquaredL2(Entrywise):
-    """Σ weightᵢ·|xᵢ − centerᵢ|² / 2."""
+    """Σ weightᵢ·|xᵢ − centerᵢ|² / 2.
+
+    Args:
+        weight: Non-negative: one, or one for each entry. ``inf`` pins an entry to its center.
+        center: A point like x, or a number.
+    """
 
     weight: Tree = exclusive()
     center: Tree = location()
@@ -95,7 +110,11 @@ class SquaredL2(Entrywise):
 
 
 class ElasticNet(Entrywise):
-    """Σ l1ᵢ·|xᵢ| + l2ᵢ·|xᵢ|² / 2."""
+    """Σ l1ᵢ·|xᵢ| + l2ᵢ·|xᵢ|² / 2.
+
+    Args:
+        l1, l2: Non-negative: one, or one for each entry. ``inf`` pins an entry to zero.
+    """
 
     l1: Tree = exclusive()
     l2: Tree = exclusive()
@@ -118,7 +137,11 @@ class ElasticNet(Entrywise):
 
 
 class Huber(Entrywise):
-    """Σ weightᵢ·h(xᵢ − centerᵢ): h(r) = |r|²/2 up to |r| = delta, then delta·(|r| − delta/2)."""
+    """Σ weightᵢ·h(xᵢ − centerᵢ): h(r) = |r|²/2 up to |r| = delta, then delta·(|r| − delta/2).
+
+    Args:
+        delta, weight, center: Numbers: one, or one for each entry.
+    """
 
     delta: Tree = parameter(1.0, entrywise=True)
     weight: Tree = parameter(1.0, entrywise=True, kw_only=True)
@@ -172,7 +195,12 @@ class _Kinked(Entrywise):
 
 
 class Pinball(_Kinked):
-    """Σ weightᵢ·max(quantile·rᵢ, (quantile − 1)·rᵢ), where r = x − center."""
+    """Σ weightᵢ·max(quantile·rᵢ, (quantile − 1)·rᵢ), where r = x − center.
+
+    Args:
+        quantile: Between 0 and 1: one, or one for each entry.
+        weight, center: Numbers: one, or one for each entry.
+    """
 
     quantile: Tree = parameter(0.5, _require_fraction, entrywise=True)
     weight: Tree = parameter(1.0, entrywise=True, kw_only=True)
@@ -183,7 +211,12 @@ class Pinball(_Kinked):
 
 
 class Hinge(_Kinked):
-    """Σ weightᵢ·max(0, 1 − labelsᵢ·xᵢ), with labels of −1 and 1."""
+    """Σ weightᵢ·max(0, 1 − labelsᵢ·xᵢ).
+
+    Args:
+        weight: Non-negative: one, or one for each entry.
+        labels: −1 or 1, for each entry.
+    """
 
     weight: Tree = parameter(1.0, entrywise=True)
     labels: Tree = parameter(1.0, _require_sign, entrywise=True, kw_only=True)
@@ -199,7 +232,11 @@ def _log(x: Array) -> Array:
 
 
 class LogBarrier(Entrywise):
-    """−Σ weightᵢ·log xᵢ. A zero weight leaves the constraint xᵢ ≥ 0."""
+    """−Σ weightᵢ·log xᵢ. A zero weight leaves the constraint xᵢ ≥ 0.
+
+    Args:
+        weight: Non-negative: one, or one for each entry.
+    """
 
     weight: Tree = parameter(1.0, entrywise=True)
     _complex_ok: ClassVar[bool] = False
@@ -217,7 +254,11 @@ class LogBarrier(Entrywise):
 
 
 class Entropy(Entrywise):
-    """Σ weightᵢ·xᵢ·log xᵢ on x ≥ 0: the negative of Shannon's entropy, which is convex."""
+    """Σ weightᵢ·xᵢ·log xᵢ on x ≥ 0: the negative of Shannon's entropy, which is convex.
+
+    Args:
+        weight: Non-negative: one, or one for each entry.
+    """
 
     weight: Tree = parameter(1.0, entrywise=True)
     _complex_ok: ClassVar[bool] = False

@@ -78,8 +78,15 @@ class _Groups:
 class GroupLasso(Whole):
     """Σ weight_g·‖x_g‖₂ + Σ l1ᵢ·|xᵢ|; with ``l1``, the sparse-group lasso.
 
-    ``groups`` is an integer label for each entry, negative for none, or disjoint lists of indices.
-    ``weight`` is a scalar, or has an entry for each group, in the order of their labels.
+    Args:
+        groups: An integer label for each entry, negative for none; or disjoint lists of indices.
+        weight: One, or one for each group in the order of their labels.
+        l1: Non-negative: one, or one for each entry.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.GroupLasso([0, 0, 1], 5.0).prox([6.0, 8.0, 1.0], 1.0))
+        [3. 4. 0.]
     """
 
     groups: Any = static()
@@ -133,7 +140,12 @@ class GroupLasso(Whole):
 
 
 class L21(Entrywise):
-    """weight·Σ ‖v‖₂ over the vectors v that run along ``axis``: by default, the rows."""
+    """weight·Σ ‖v‖₂ over the vectors v that run along ``axis``: by default, the rows.
+
+    Args:
+        weight: A non-negative number.
+        axis: The axis that each vector runs along, in each leaf.
+    """
 
     weight: Any = parameter(1.0)
     axis: int = static(default=-1, kw_only=True)
@@ -166,7 +178,12 @@ class L21(Entrywise):
 
 
 class TotalVariation(Entrywise):
-    """weight·Σ |xᵢ₊₁ − xᵢ| along ``axis``, plus l1·‖x‖₁ for the fused lasso. The prox is exact."""
+    """weight·Σ |xᵢ₊₁ − xᵢ| along ``axis``, plus l1·‖x‖₁ for the fused lasso.
+
+    Args:
+        weight, l1: Non-negative numbers.
+        axis: The axis of the differences, in each leaf.
+    """
 
     weight: Any = parameter(1.0)
     l1: Any = parameter(0.0, kw_only=True)

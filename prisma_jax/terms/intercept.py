@@ -11,10 +11,13 @@ from prisma_jax.terms.entrywise import Zero
 
 
 class WithIntercept(Pytree):
-    """The map (w, b) ↦ A·w + b, for ``Composed``. ``A`` is dense or sparse, and gains no column.
+    """The map (w, b) ↦ A·w + b, for ``Composed``.
 
     b is a scalar or, if w is a matrix, has an entry for each of its columns. To leave it free,
     penalise with ``PerLeaf((penalty, None))``.
+
+    Args:
+        A: A matrix, dense or sparse. It gains no column.
     """
 
     A: Any

@@ -39,7 +39,17 @@ def log_shares(x: Array) -> Array:
 
 
 class Logistic(Entrywise):
-    """Σ weightᵢ·log(1 + exp(−labelsᵢ·xᵢ)), with labels of −1 and 1."""
+    """Σ weightᵢ·log(1 + exp(−labelsᵢ·xᵢ)).
+
+    Args:
+        weight: The sample weights; 1/n gives a mean.
+        labels: −1 or 1, for each entry.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.Logistic(labels=[1, -1])([0.0, 0.0]).round(2))
+        1.39
+    """
 
     weight: Tree = parameter(1.0, entrywise=True)
     labels: Tree = parameter(1.0, _require_sign, entrywise=True, kw_only=True)
@@ -62,7 +72,12 @@ class Logistic(Entrywise):
 
 
 class Poisson(Entrywise):
-    """Σ weightᵢ·(exp(xᵢ) − countsᵢ·xᵢ), where x is the logarithm of the rate."""
+    """Σ weightᵢ·(exp(xᵢ) − countsᵢ·xᵢ), where x is the logarithm of the rate.
+
+    Args:
+        weight: The sample weights; 1/n gives a mean.
+        counts: The observed counts.
+    """
 
     weight: Tree = parameter(1.0, entrywise=True)
     counts: Tree = parameter(entrywise=True, kw_only=True)
@@ -86,9 +101,11 @@ class Poisson(Entrywise):
 
 
 class Softmax(Whole):
-    """Σ weightᵢ·(log Σₖ exp(xᵢₖ) − x[i, labelsᵢ]): the cross-entropy of the rows of x.
+    """Σ weightᵢ·(log Σₖ exp(xᵢₖ) − x[i, labelsᵢ]), for a row a sample and a column a class.
 
-    x has a row for each sample and a column for each class. ``labels`` count from 0.
+    Args:
+        weight: The sample weights; 1/n gives a mean.
+        labels: The class of each row, counting from 0.
     """
 
     weight: Any = parameter(1.0, entrywise=True)

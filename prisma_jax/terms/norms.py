@@ -20,7 +20,17 @@ def _descending(x: Array) -> Array:
 
 
 class L2(Whole):
-    """weight·‖x − center‖₂, not squared."""
+    """weight·‖x − center‖₂, not squared.
+
+    Args:
+        weight: A non-negative number.
+        center: A point like x, or a number.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.L2(2.5).prox([6.0, 8.0], 2.0))
+        [3. 4.]
+    """
 
     weight: Any = parameter(1.0)
     center: Tree = location()
@@ -39,7 +49,12 @@ class L2(Whole):
 
 
 class LInf(Whole):
-    """weight·maxᵢ |xᵢ − centerᵢ|."""
+    """weight·maxᵢ |xᵢ − centerᵢ|.
+
+    Args:
+        weight: A non-negative number.
+        center: A point like x, or a number.
+    """
 
     weight: Any = parameter(1.0)
     center: Tree = location()
@@ -58,7 +73,11 @@ class LInf(Whole):
 
 
 class Max(Whole):
-    """weight·maxᵢ xᵢ."""
+    """weight·maxᵢ xᵢ.
+
+    Args:
+        weight: A non-negative number.
+    """
 
     weight: Any = parameter(1.0)
     _complex_ok: ClassVar[bool] = False
@@ -78,7 +97,12 @@ class Max(Whole):
 
 
 class SumLargest(Whole):
-    """weight·(the sum of the k largest entries). A fractional k takes that part of the next."""
+    """weight·(the sum of the k largest entries). A fractional k takes that part of the next.
+
+    Args:
+        k: A positive number.
+        weight: A non-negative number.
+    """
 
     k: Any = parameter(check=inputs.require_positive)
     weight: Any = parameter(1.0)
@@ -103,7 +127,11 @@ class SumLargest(Whole):
 
 
 class SortedL1(Whole):
-    """Σ weightsᵢ·|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … and the weights do not increase (SLOPE, OWL)."""
+    """Σ weightsᵢ·|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … and the weights do not increase (SLOPE, OWL).
+
+    Args:
+        weights: One for each entry of x, from the largest down.
+    """
 
     weights: Any = parameter(entrywise=True)
     is_homogeneous: ClassVar[bool] = True

@@ -53,7 +53,16 @@ class _Separable(Term):
 
 
 class PerLeaf(_Separable):
-    """A term for each leaf or branch of a pytree x. ``None`` leaves its part unpenalised."""
+    """A term for each leaf or branch of a pytree x. ``None`` leaves its part unpenalised.
+
+    Args:
+        terms: A tree with the structure of x, or of its top, whose leaves are terms or ``None``.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.PerLeaf({"w": pj.terms.L1(), "b": None})({"w": -3.0, "b": 5.0}))
+        3.0
+    """
 
     terms: Tree
 
@@ -124,7 +133,12 @@ class PerLeaf(_Separable):
 
 
 class AlongAxis(_Separable):
-    """The sum of a term over the vectors that run along ``axis`` of an array: by default, rows."""
+    """The sum of a term over the vectors that run along ``axis`` of an array: by default, rows.
+
+    Args:
+        term: Any term with a prox.
+        axis: The axis that each vector runs along.
+    """
 
     term: Term
     axis: int = static(default=-1)

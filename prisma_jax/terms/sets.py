@@ -55,7 +55,11 @@ def _on_plane(x: Array, normal: Array, offset: Array) -> Array:
 
 
 class Box(Entrywise, Set):
-    """lower ≤ x ≤ upper, entry by entry. Either bound may be infinite."""
+    """lower ≤ x ≤ upper, entry by entry. Either bound may be infinite.
+
+    Args:
+        lower, upper: Bounds: one, or one for each entry.
+    """
 
     lower: Tree = parameter(-np.inf, _require_lower, entrywise=True)
     upper: Tree = parameter(np.inf, _require_upper, entrywise=True)
@@ -93,7 +97,11 @@ class NonNegative(Entrywise, Set):
 
 
 class LInfBall(Entrywise, Set):
-    """|xᵢ − centerᵢ| ≤ radiusᵢ."""
+    """|xᵢ − centerᵢ| ≤ radiusᵢ.
+
+    Args:
+        radius, center: Numbers: one, or one for each entry.
+    """
 
     radius: Tree = parameter(1.0, entrywise=True)
     center: Tree = location()
@@ -110,7 +118,12 @@ class LInfBall(Entrywise, Set):
 
 
 class L2Ball(Whole, Set):
-    """‖x − center‖₂ ≤ radius."""
+    """‖x − center‖₂ ≤ radius.
+
+    Args:
+        radius: A non-negative number.
+        center: A point like x, or a number.
+    """
 
     radius: Any = parameter(1.0)
     center: Tree = location()
@@ -127,7 +140,12 @@ class L2Ball(Whole, Set):
 
 
 class L1Ball(Whole, Set):
-    """‖x − center‖₁ ≤ radius."""
+    """‖x − center‖₁ ≤ radius.
+
+    Args:
+        radius: A non-negative number.
+        center: A point like x, or a number.
+    """
 
     radius: Any = parameter(1.0)
     center: Tree = location()
@@ -144,7 +162,16 @@ class L1Ball(Whole, Set):
 
 
 class Simplex(Whole, Set):
-    """x ≥ 0 and Σ xᵢ = radius."""
+    """x ≥ 0 and Σ xᵢ = radius.
+
+    Args:
+        radius: A non-negative number.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.Simplex().prox([1.0, 0.5, -1.0], 1.0))
+        [0.75 0.25 0.  ]
+    """
 
     radius: Any = parameter(1.0)
     _complex_ok: ClassVar[bool] = False
@@ -160,7 +187,12 @@ class Simplex(Whole, Set):
 
 
 class Hyperplane(Whole, Set):
-    """⟨normal, x⟩ = offset; for complex x, the real part of that product."""
+    """⟨normal, x⟩ = offset; for complex x, the real part of that product.
+
+    Args:
+        normal: A point like x, or a number.
+        offset: A number.
+    """
 
     normal: Tree = location(1.0)
     offset: Any = parameter(0.0, inputs.require_finite)
@@ -181,7 +213,12 @@ class Hyperplane(Whole, Set):
 
 
 class HalfSpace(Hyperplane):
-    """⟨normal, x⟩ ≤ offset; for complex x, the real part of that product."""
+    """⟨normal, x⟩ ≤ offset; for complex x, the real part of that product.
+
+    Args:
+        normal: A point like x, or a number.
+        offset: A number.
+    """
 
     def _value(self, x: Array) -> Array:
         return jnp.where(dot(self.normal, x) <= self.offset, 0, super()._value(x))
@@ -195,7 +232,12 @@ class HalfSpace(Hyperplane):
 
 
 class BoxSection(Whole, Set):
-    """lower ≤ x ≤ upper and ⟨normal, x⟩ = offset, with finite bounds: by default, Σ xᵢ = 1."""
+    """lower ≤ x ≤ upper and ⟨normal, x⟩ = offset, with finite bounds: by default, Σ xᵢ = 1.
+
+    Args:
+        lower, upper, normal: Numbers: one, or one for each entry.
+        offset: A number.
+    """
 
     lower: Tree = parameter(0.0, inputs.require_finite, entrywise=True)
     upper: Tree = parameter(1.0, inputs.require_finite, entrywise=True)

@@ -35,6 +35,15 @@ class MoreauEnvelope(Wrapper):
     """The least over p of term(p) + ‖p − x‖² / (2·beta). Its gradient is (1/beta)-Lipschitz.
 
     The gradient in x comes with the value, from one prox, so an envelope is a cheap ``f``.
+
+    Args:
+        term: Any term with a prox.
+        beta: A positive number.
+
+    Example:
+        >>> import prisma_jax as pj
+        >>> print(pj.terms.MoreauEnvelope(pj.terms.L1(), 1.0).grad([0.5, 3.0]))
+        [0.5 1. ]
     """
 
     beta: Any = parameter(1.0, inputs.require_positive)
@@ -68,7 +77,12 @@ class MoreauEnvelope(Wrapper):
 
 
 class Distance(Wrapper):
-    """weight·(the Euclidean distance from x to the set that ``term`` is the indicator of)."""
+    """weight·(the Euclidean distance from x to the set that ``term`` is the indicator of).
+
+    Args:
+        term: A set.
+        weight: A non-negative number.
+    """
 
     weight: Any = parameter(1.0)
 

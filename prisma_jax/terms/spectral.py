@@ -46,8 +46,15 @@ def _read_rank(rank: Any) -> int | None:
 class Nuclear(OfMatrix):
     """weight·(the sum of the singular values).
 
-    ``rank`` is the rank that the answer is expected to stay within. A solve then tracks only
-    that many singular vectors from step to step. It changes the time, never the answer.
+    Args:
+        weight: A non-negative number.
+        rank: The rank that the answer is expected to stay within. A solve then tracks only that
+            many singular vectors from step to step. It changes the time, never the answer.
+
+    Example:
+        >>> import jax.numpy as jnp, prisma_jax as pj
+        >>> print(pj.terms.Nuclear()(jnp.diag(jnp.array([3.0, -1.0]))))
+        4.0
     """
 
     weight: Any = parameter(1.0)
@@ -82,7 +89,11 @@ class Nuclear(OfMatrix):
 
 
 class SpectralNorm(OfMatrix):
-    """weight·(the largest singular value)."""
+    """weight·(the largest singular value).
+
+    Args:
+        weight: A non-negative number.
+    """
 
     weight: Any = parameter(1.0)
     is_homogeneous: ClassVar[bool] = True
@@ -101,7 +112,11 @@ class SpectralNorm(OfMatrix):
 
 
 class NuclearBall(OfMatrix, Set):
-    """The singular values sum to at most ``radius``."""
+    """The singular values sum to at most ``radius``.
+
+    Args:
+        radius: A non-negative number.
+    """
 
     radius: Any = parameter(1.0)
 
@@ -116,7 +131,11 @@ class NuclearBall(OfMatrix, Set):
 
 
 class SpectralBall(OfMatrix, Set):
-    """No singular value is above ``radius``."""
+    """No singular value is above ``radius``.
+
+    Args:
+        radius: A non-negative number.
+    """
 
     radius: Any = parameter(1.0)
 
@@ -131,7 +150,11 @@ class SpectralBall(OfMatrix, Set):
 
 
 class MaxDiag(OfMatrix):
-    """weight·maxᵢ Xᵢᵢ, for any square matrix."""
+    """weight·maxᵢ Xᵢᵢ, for any square matrix.
+
+    Args:
+        weight: A non-negative number.
+    """
 
     weight: Any = parameter(1.0)
     _square: ClassVar[bool] = True
@@ -155,8 +178,9 @@ class MaxDiag(OfMatrix):
 class PSD(OfMatrix, Set):
     """The positive semidefinite matrices.
 
-    ``rank`` is the rank that the answer is expected to stay within. A solve then tracks only
-    that many eigenvectors from step to step. It changes the time, never the answer.
+    Args:
+        rank: The rank that the answer is expected to stay within. A solve then tracks only that
+            many eigenvectors from step to step. It changes the time, never the answer.
     """
 
     rank: int | None = static(default=None, kw_only=True)
@@ -184,7 +208,11 @@ class PSD(OfMatrix, Set):
 
 
 class Spectraplex(OfMatrix, Set):
-    """The positive semidefinite matrices whose trace is ``radius``."""
+    """The positive semidefinite matrices whose trace is ``radius``.
+
+    Args:
+        radius: A non-negative number.
+    """
 
     radius: Any = parameter(1.0)
     _square: ClassVar[bool] = True
@@ -200,7 +228,11 @@ class Spectraplex(OfMatrix, Set):
 
 
 class MaxEigenvalue(OfMatrix):
-    """weight·(the largest eigenvalue). Its Lipschitz constant holds among Hermitian matrices."""
+    """weight·(the largest eigenvalue). Its Lipschitz constant holds among Hermitian matrices.
+
+    Args:
+        weight: A non-negative number.
+    """
 
     weight: Any = parameter(1.0)
     _square: ClassVar[bool] = True
@@ -220,7 +252,11 @@ class MaxEigenvalue(OfMatrix):
 
 
 class NegLogDet(OfMatrix):
-    """−weight·log det X, on the positive definite matrices."""
+    """−weight·log det X, on the positive definite matrices.
+
+    Args:
+        weight: A non-negative number.
+    """
 
     weight: Any = parameter(1.0)
     _square: ClassVar[bool] = True

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prisma_jax.core import inputs, tree
-from prisma_jax.core.rounding import cancellation, slack
+from prisma_jax.core import inputs
+from prisma_jax.core.rounding import cancellation, slack, tiny
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.prox.arguments import as_array, spread
@@ -123,4 +123,4 @@ def from_rows(rows: Array, like: Array, axis: int) -> Array:
 
 def vanishing(x: Tree) -> float:
     """Stands in for zero in a denominator; the squares of what it divides stay within range."""
-    return float(jnp.finfo(tree.real_dtype(x)).tiny) ** 0.25
+    return tiny(x) ** 0.25

@@ -22,8 +22,8 @@ from prisma_jax.solver.status import Status
 def max_norm(W: ArrayLike, *, full_output: Literal[False] = False, **keywords: Any) -> Array: ...
 @overload
 def max_norm(W: ArrayLike, *, full_output: Literal[True], **keywords: Any) -> Solution: ...
-@inputs.with_transfers
-def max_norm(  # type: ignore[misc]
+@inputs.with_transfers  # type: ignore[misc]
+def max_norm(
     W: ArrayLike,
     *,
     full_output: bool = False,
