@@ -1,6 +1,7 @@
 """The whole suite runs in JAX's strictest modes, on two virtual devices."""
 
 import os
+import tempfile
 
 import jax
 
@@ -12,3 +13,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)
 if jax.__version_info__ < (0, 11):  # This older code generator, since removed, is twice as quick.
     os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure(config):
+    """One compilation cache for the run, which the workers inherit. It starts empty.
+
+    An entry that is read while another worker writes it fails to unpack, and is compiled again.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="prisma-jax-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")

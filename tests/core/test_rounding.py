@@ -7,6 +7,7 @@ import pytest
 
 import prisma_jax as pj
 from prisma_jax.core import rounding
+from prisma_jax.terms.variables import vanishing
 from tests.applications.subjects import REFERENCE_ERROR, SUBJECTS, optimum
 
 # Far above a TPU's, so that it stands clear of the error of the reference.
@@ -64,3 +65,11 @@ def test_the_allowance_follows_the_platform_that_is_compiled_for(platform, allow
     exported = jax.export.export(jax.jit(rounding.eigh_tolerance), platforms=[platform])
     text = exported(np.ones(2)).mlir_module()
     assert ("9.9999999999999995E-7" in text) == allowed
+
+
+def test_a_tpus_float64_has_49_bits_and_the_range_of_float32(monkeypatch):
+    double, single = np.ones(2), np.ones(2, np.float32)
+    assert rounding.eps(double) == 2.0**-52
+    monkeypatch.setattr(rounding, "PAIRED_FLOAT64", {"cpu"})
+    assert rounding.limits(double) == rounding.limits(single)._replace(eps=2.0**-48)
+    assert rounding.eps(single) == 2.0**-23 and np.float32(vanishing(double)) > 0
