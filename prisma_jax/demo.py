@@ -1,5 +1,7 @@
 """``python -m prisma_jax.demo``: a plain loss and the paper's four problems, on real data."""
 
+import importlib.util
+import pathlib
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,9 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import prisma_jax as pj
-
-# Problems this small spend their time compiling, so the demo trades run time for compile time.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+from prisma_jax.core.jax_internals import effort
 
 
 def logistic(X: Any, y: Any) -> pj.Solution:
@@ -24,22 +24,25 @@ def logistic(X: Any, y: Any) -> pj.Solution:
     )
 
 
-def problems() -> Iterator[tuple[str, Callable[..., pj.Solution], tuple[Any, ...]]]:
-    """Each problem's description, its solver, and the arguments."""
-    try:
-        from sklearn import datasets
-    except ImportError:
-        raise SystemExit("The demo needs scikit-learn: install the 'examples' extra.") from None
-    tumours = datasets.load_breast_cancer()
-    yield (
-        "your own loss, on raw tumour features",
-        logistic,
-        (tumours.data, 2.0 * tumours.target - 1),
-    )
+def _table(name: str, header: int) -> tuple[np.ndarray, np.ndarray]:
+    """Features and labels of a data set that scikit-learn ships, without its slow import."""
+    package = importlib.util.find_spec("sklearn")
+    if package is None or package.origin is None:
+        raise SystemExit("The demo needs scikit-learn: install the 'examples' extra.")
+    path = pathlib.Path(package.origin).parent / "datasets" / "data" / name
+    rows = np.loadtxt(path, delimiter=",", skiprows=header)
+    return rows[:, :-1], rows[:, -1]
 
-    rng = np.random.default_rng(0)
-    digits = datasets.load_digits()
-    pixels = digits.data / 16
+
+def problems() -> Iterator[tuple[str, Callable[..., pj.Solution], tuple[Any, ...]]]:
+    """Each problem's description, its solver, and the arguments. The quickest comes first."""
+    (tumours, benign), (digits, labels) = _table("breast_cancer.csv", 1), _table("digits.csv.gz", 0)
+    pixels, rng = digits / 16, np.random.default_rng(0)
+    yield "robust PCA, every image of a zero", pj.robust_pca, (pixels[labels == 0],)
+    yield "your own loss, on raw tumour features", logistic, (tumours, 2 * benign - 1)
+
+    S = np.corrcoef(tumours.T)
+    yield "inverse covariance, 30 tumour features", pj.sparse_inverse_covariance, (S, 0.1)
 
     images = pixels[:100] - pixels[:100].mean()
     seen = rng.random(images.shape) < 0.5
@@ -48,10 +51,6 @@ def problems() -> Iterator[tuple[str, Callable[..., pj.Solution], tuple[Any, ...
         partial(pj.max_norm_completion, rank=32),
         (images, 0.05 * seen.sum(), seen),
     )
-    yield "robust PCA, every image of a zero", pj.robust_pca, (pixels[digits.target == 0],)
-
-    S = np.corrcoef(tumours.data.T)
-    yield "inverse covariance, 30 tumour features", pj.sparse_inverse_covariance, (S, 0.1)
     yield (
         "basis pursuit, one digit from 500 others",
         pj.basis_pursuit,
@@ -64,7 +63,7 @@ def main() -> None:
     cases = list(problems())
     print(f"{'':44}{'status':11}{'value':>13}{'gap':>9}{'steps':>7}{'time':>10}{'compile':>9}")
     for name, solver, arguments in cases:
-        solve, seconds = jax.jit(solver, compiler_options=_QUICK), []
+        solve, seconds = effort.unoptimised(solver), []
         for _ in range(2):
             start = time.perf_counter()
             with jax.enable_x64(True):

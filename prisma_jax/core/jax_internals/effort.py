@@ -33,6 +33,11 @@ def suited(fun: Callable[..., Any], problem: Any, *rest: Any, once: bool = False
     return _jitted(fun, (_ONCE if once else _LOOPS) if is_outermost else ())(problem, *rest)
 
 
+def unoptimised(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """An outermost ``jax.jit(fun)`` that trades run time for the time to compile."""
+    return _jitted(fun, _ONCE if hints.ALLOWED else ())
+
+
 @functools.cache
 def _jitted(fun: Callable[..., Any], options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
     return jax.jit(fun, compiler_options=dict(filter(_is_known, options)))
