@@ -41,6 +41,21 @@ def sub(x: Tree, y: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, x, y)
 
 
+def times(weights: Tree, x: Tree) -> Tree:
+    """x times real ``weights``, entry by entry."""
+    return jax.tree.map(lambda weight, leaf: weight.astype(leaf.dtype) * leaf, weights, x)
+
+
+def moduli(x: Tree) -> Tree:
+    """The size of each entry."""
+    return jax.tree.map(jnp.abs, x)
+
+
+def size(x: Tree) -> int:
+    """The number of real entries."""
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
+
+
 def zeros_like(x: Tree) -> Tree:
     """The origin of the space that ``x`` lies in."""
     return jax.tree.map(jnp.zeros_like, x)
@@ -50,6 +65,11 @@ def dot(x: Tree, y: Tree) -> Array:
     """The real inner product. It keeps each leaf's shape, so a sharded leaf stays put."""
     parts = jax.tree.map(_leaf_dot, x, y)
     return sum(jax.tree.leaves(parts), start=jnp.asarray(0.0))
+
+
+def absolute_dot(x: Tree, y: Tree) -> Array:
+    """What ``dot`` would be if nothing cancelled in it."""
+    return dot(moduli(x), moduli(y))
 
 
 def _leaf_dot(a: Array, b: Array) -> Array:

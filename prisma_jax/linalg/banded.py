@@ -46,12 +46,16 @@ def band_of(matvec: Callable[[Array], Array], like: Array) -> tuple[Array, Array
     return band, ~jnp.any(miss > rounding.slack(like) * sum(abs(parts)))
 
 
-def banded_solver(band: Array, shift: Array) -> Callable[[Array], Array]:
-    """Solves with a definite matrix that is within rounding of the banded one + diag(shift)."""
+def factorise(band: Array, shift: Array) -> tuple[Array, Array]:
+    """The factors of a definite matrix that is within rounding of the banded one + diag(shift)."""
     diagonal = tree.positive_or(abs(band[:, 0]) + shift, 1)
     least = rounding.cancellation(band) * diagonal
-    factor = lanes.natively(_factorise, (band.at[:, 0].set(diagonal + least), least))
-    return lambda b: lanes.natively(_substitute, (*factor, b))
+    return lanes.natively(_factorise, (band.at[:, 0].set(diagonal + least), least))
+
+
+def substitute(factors: tuple[Array, Array], b: Array) -> Array:
+    """Solve with the result of ``factorise``."""
+    return lanes.natively(_substitute, (*factors, b))
 
 
 def _shifted(window: Array) -> Array:

@@ -1,5 +1,6 @@
 """The matrix of a semidefinite operator, and its Cholesky factorisation as a preconditioner."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -32,11 +33,16 @@ def matrix_of(matvec: Callable[[Array], Array], like: Array) -> Array:
 
 def cholesky_solver(matrix: Array, shift: Array) -> Callable[[Array], Array]:
     """Solves with a definite matrix that is within rounding of matrix + diag(shift)."""
+    return functools.partial(substitute, factorise(matrix, shift))
+
+
+def factorise(matrix: Array, shift: Array) -> tuple[Array, Array]:
+    """Units that balance that matrix, and its factor in those units."""
     size = len(matrix)
     units = lax.rsqrt(tree.positive_or(abs(jnp.diagonal(matrix)) + shift, 1))
     balanced = units[:, None] * matrix * units[None, :]
 
-    def factorise(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         raised = balanced + jnp.diag(shift * units**2 + carry[1])
         factor = in_turn(lambda A: lax.linalg.cholesky(A, symmetrize_input=False), raised)
         return factor, _RAISE_AGAIN * carry[1]
@@ -45,5 +51,11 @@ def cholesky_solver(matrix: Array, shift: Array) -> Callable[[Array], Array]:
         return ~(carry[0][-1, -1] > 0) & (carry[1] < _RAISE_AGAIN * size)
 
     first = tree.cast(_RAISE * size**0.5 * rounding.eps(matrix), matrix)
-    factor, _ = lax.while_loop(failed, factorise, (jnp.zeros_like(matrix), first))
-    return lambda b: units * cho_solve((factor, True), units * b, check_finite=False)
+    factor, _ = lax.while_loop(failed, attempt, (jnp.zeros_like(matrix), first))
+    return units, factor
+
+
+def substitute(factors: tuple[Array, Array], b: Array) -> Array:
+    """Solve with the result of ``factorise``."""
+    units, factor = factors
+    return units * cho_solve((factor, True), units * b, check_finite=False)

@@ -155,12 +155,13 @@ def conjugate_gradients(
     max_steps: ArrayLike,
     enough: ArrayLike = 0.0,
     plenty: ArrayLike | None = None,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """Solve (A + diag(shift))·x = b, for a semidefinite A and a positive ``shift``.
 
     ⟨b, x⟩ rises with every step, so it bounds its final value from below wherever this stops:
     at the relative residual ``tol``, once the rise that is left cannot exceed ``enough``, or once
-    it has itself passed ``plenty``. With x comes a bound on the rise that ``max_steps`` cut off.
+    it has itself passed ``plenty``. With x come a bound on the rise that ``max_steps`` cut off, and
+    the number of steps.
     """
 
     def step(s: _Conjugate) -> _Conjugate:
@@ -185,4 +186,4 @@ def conjugate_gradients(
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
     end = lax.while_loop(unfinished, step, _Conjugate(jnp.int32(0), zeros, b, zeros, zero, zero))
-    return end.x, rise_left(end)
+    return end.x, rise_left(end), end.steps

@@ -10,10 +10,12 @@ A round minimises φ by Newton steps. Then u becomes the envelope's gradient, th
 and β and ρ shrink wherever they held progress back.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import Tree
@@ -35,12 +37,10 @@ from prisma_jax.methods.state import State
 # Up to this many unknowns the Hessian is formed and factorised: 50 MB, and a few Gflop a step.
 MOST_DENSE = 2500
 
-# From this many, a dense factorisation is slow enough to be worth looking for a band.
-_FEWEST_BANDED = 300
-
 # The accuracy and the most steps of conjugate gradients. After a factorisation they only mend its
 # rounding. With no matrix, a rough direction is enough, since the next step corrects it.
-_REFINING, _MATRIX_FREE = (1e-4, 10), (1e-2, 500)
+MOST_PRODUCTS = 500
+_REFINING, _MATRIX_FREE = (1e-4, 10), (1e-2, MOST_PRODUCTS)
 
 # A round ends once its error is this share of its own move.
 _ROUND_ACCURACY = 0.3
@@ -48,9 +48,11 @@ _ROUND_ACCURACY = 0.3
 # Or it ends after a step for each ten unknowns, within these counts: a step finds few new kinks.
 _HARD_ROUND, _LONGEST_ROUND = 50, 400
 
-# The method has long since ended by this many of its longest rounds, unless directions are rough.
-# The cap leaves room, within the default limit, to find out why.
-_MOST_ROUNDS, _MOST_STEPS = 40, 6000
+# The method's budget. It leaves room, within the default limit, to find out why it failed.
+MOST_STEPS = 6000
+
+# This many products of conjugate gradients count as one step, so ``max_steps`` bounds the work.
+_PRODUCTS_A_STEP = 10
 
 # β and ρ begin at these shares of their natural sizes, and never exceed them.
 _FIRST_BETA, _FIRST_RHO = 0.1, 1e-3
@@ -94,7 +96,7 @@ class NewtonState(NamedTuple):
     push: Array  # the forces without the share of ∇²f·x
     first: Array  # and the same in the first round
     taken: Array  # steps in this round
-    residual: Array  # relative, of the last step if that ended a round, and otherwise inf
+    owed: Array  # steps that the last one still counts for
     schedule: Schedule
 
 
@@ -116,10 +118,15 @@ class Newton(Method):
         sizes = jnp.zeros(2, x.dtype)
         return NewtonState(
             x, u, x, rows, rows, x, x, rows, rows, x, sizes, far, sizes,
-            jnp.int32(0), far, schedule,
+            jnp.int32(0), jnp.int32(0), schedule,
         )  # fmt: skip
 
     def step(self, problem: Problem, state: NewtonState) -> NewtonState:
+        """A Newton step; or none, while the last one's products are paid for in steps."""
+        idle = state._replace(owed=state.owed - 1)
+        return lanes.when(state.owed == 0, lambda: self._newton_step(problem, state), idle)
+
+    def _newton_step(self, problem: Problem, state: NewtonState) -> NewtonState:
         stacked = Stacked(problem, self.like)
         gradient, hessian = stacked.curvature(state.x)
         s = lanes.when(
@@ -130,7 +137,7 @@ class Newton(Method):
         z, stiffness = stacked.smoothing(w, s.beta)
         y = _envelope_gradient(stacked, s, w, z)
         slope = gradient + stacked.pull(y) + s.rho * (s.x - s.centre)
-        d = _direction(stacked, s, hessian, stiffness, -slope)
+        d, products = _direction(stacked, s, hessian, stiffness, -slope)
         along, decrement = stacked.image(d), -slope @ d
 
         def slope_at(a: Array) -> tuple[Array, Array]:
@@ -150,7 +157,7 @@ class Newton(Method):
         moved = s.beta @ (y - s.u) ** 2 + s.rho @ (s.x - s.centre) ** 2
         solved = ~(decrement > _ROUND_ACCURACY**2 * moved + blur)
         solved |= s.taken + 1 >= _longest_round(x.size)
-        s = s._replace(x=x, taken=s.taken + 1, residual=jnp.full_like(a, jnp.inf))
+        s = s._replace(x=x, taken=s.taken + 1, owed=products // _PRODUCTS_A_STEP)
         return tree.where(solved, _end_round(s, y_new), s)
 
     def stalled(self, state: NewtonState) -> Array:
@@ -162,7 +169,7 @@ class Newton(Method):
         grown = jnp.any(
             (state.first > 0) & ~(now < jnp.minimum(limit, float(jnp.finfo(now.dtype).max) ** 0.4))
         )
-        return (state.taken == 0) & (grown | (state.schedule.idle >= _PATIENCE))
+        return (state.taken + state.owed == 0) & (grown | (state.schedule.idle >= _PATIENCE))
 
     def estimate(self, problem: Problem, state: NewtonState) -> tuple[Tree, tuple[Tree, ...]]:
         """x, through the prox of h so that it has exact zeros and is feasible; and u by term."""
@@ -176,9 +183,9 @@ class Newton(Method):
         return stacked.variable(jnp.where(lost, 0, x)), stacked.split(state.u)
 
 
-def most_steps(unknowns: int) -> int:
-    """A budget for the method."""
-    return min(_MOST_ROUNDS * _longest_round(unknowns), _MOST_STEPS)
+def natural_steps(stacked: Stacked, s: NewtonState) -> Array:
+    """Steps at which βu is about as large as Mx, row by row, so that rounding blurs neither."""
+    return tree.positive_or(s.natural[0] / s.natural[1] * stacked.tied(s.rows) ** 2, 1)
 
 
 def _longest_round(unknowns: int) -> int:
@@ -222,29 +229,53 @@ def _envelope_gradient(stacked: Stacked, s: NewtonState, w: Array, z: Array) -> 
     return (again - stacked.prox(again, s.longer)) / s.longer
 
 
-def _direction(stacked: Stacked, s: NewtonState, hessian: Map, stiffness: Map, b: Array) -> Array:
-    """Solve with the Hessian of φ."""
+def _direction(
+    stacked: Stacked, s: NewtonState, hessian: Map, stiffness: Map, b: Array
+) -> tuple[Array, Array]:
+    """Solve with the Hessian of φ. Also returns the work, in products."""
 
     def matvec(d: Array) -> Array:
         return hessian(d) + stacked.pull(stiffness(stacked.image(d)))
 
-    def solve(precondition: Map, tol: float, steps: int) -> Array:
-        return conjugate_gradients(matvec, s.rho, b, precondition, tol=tol, max_steps=steps)[0]
+    def diagonal() -> Array:
+        return s.curvature + s.rho + stiff_diagonal(stacked, stiffness, s.beta)
 
-    def in_general() -> Array:
-        if stacked.unknowns <= MOST_DENSE:
-            return solve(dense.cholesky_solver(dense.matrix_of(matvec, b), s.rho), *_REFINING)
-        diagonal = s.curvature + s.rho + stiff_diagonal(stacked, stiffness, s.beta)
-        return solve(lambda r: r / diagonal, *_MATRIX_FREE)
+    precondition, factorised = _preconditioner(matvec, s.rho, diagonal)
+    tol, most = tree.where(factorised, _REFINING, _MATRIX_FREE)
+    d, _, taken = conjugate_gradients(
+        matvec, s.rho, b, precondition, tol=tree.cast(tol, b), max_steps=most.astype(jnp.int32)
+    )
+    return jnp.where(jnp.all(jnp.isfinite(d)), d, 0), taken
 
-    if stacked.unknowns < _FEWEST_BANDED:
-        d = in_general()
-    else:
-        band, fits = banded.band_of(matvec, b)
-        d = lanes.either(
-            fits, lambda: solve(banded.banded_solver(band, s.rho), *_REFINING), in_general
+
+def preconditioner(matvec: Map, shift: Array, diagonal: Array) -> Map:
+    """For a semidefinite operator plus a shift: a factor, dense or banded, or else the diagonal."""
+    return _preconditioner(matvec, shift, lambda: diagonal)[0]
+
+
+def _preconditioner(matvec: Map, shift: Array, diagonal: Callable[[], Array]) -> tuple[Map, Array]:
+    """The same, and whether it is a factor."""
+    is_dense = shift.size <= MOST_DENSE
+    band, fits = banded.band_of(matvec, shift)
+    fits = ~lanes.any_lane(~fits)
+
+    def in_general() -> Tree:
+        return dense.factorise(dense.matrix_of(matvec, shift), shift) if is_dense else diagonal()
+
+    def unless(skipped: Array, make: Callable[[], Tree]) -> Tree:
+        return lax.cond(skipped, lambda: tree.zeros_like(jax.eval_shape(make)), make)
+
+    general = unless(fits, jax.jit(in_general))
+    narrow = unless(~fits, jax.jit(lambda: banded.factorise(band, shift)))
+
+    def solve(r: Array) -> Array:
+        return lax.cond(
+            fits,
+            lambda: banded.substitute(narrow, r),
+            lambda: dense.substitute(general, r) if is_dense else r / general,
         )
-    return jnp.where(jnp.all(jnp.isfinite(d)), d, 0)
+
+    return solve, fits | is_dense
 
 
 def _blur(s: NewtonState, w: Array, stiffness: Map) -> Array:
@@ -284,4 +315,4 @@ def _end_round(s: NewtonState, y: Array) -> NewtonState:
         idle=jnp.where(halved, 0, old.idle + 1),
     )
     y = jnp.where(unfinished, s.u, y)
-    return s._replace(u=y, centre=s.x, taken=jnp.int32(0), residual=residual, schedule=schedule)
+    return s._replace(u=y, centre=s.x, taken=jnp.int32(0), schedule=schedule)

@@ -67,6 +67,21 @@ class Problem(Pytree):
         """The terms gᵢ without their maps."""
         return tuple(unwrap(term)[0] for term in self.g)
 
+    @property
+    def is_feasibility(self) -> bool:
+        """Whether there are only constraints, so that any point that meets them is a solution."""
+        terms = (*self.g, self.h)
+        return self.f is None and all(term is None or term.is_indicator for term in terms)
+
+    def places_in(self, arranged: "Problem") -> tuple[int, ...] | None:
+        """Where each term of g, and then h, stands in ``arranged``; None if one is missing."""
+        theirs = dict(enumerate((*arranged.g, arranged.h)))
+        places = []
+        for term in (term for term in (*self.g, self.h) if term is not None):
+            places.append(next((i for i, other in theirs.items() if other is term), -1))
+            theirs.pop(places[-1], None)
+        return None if -1 in places else tuple(places)
+
     def images(self, x: Tree) -> tuple[Tree, ...]:
         """Each Kᵢx."""
         return tuple(unwrap(term)[1](x) for term in self.g)

@@ -93,4 +93,6 @@ def _inherit(state: State, earlier: State, gradient: Tree) -> State:
         jnp.isfinite(tree.norm(u) + beta) & (beta > 0) & ~_has_collapsed(earlier, state, gradient)
     )
     u, beta = tree.where(usable, (u, beta), (state.u, state.beta))
+    if not isinstance(earlier.memory, primal_dual.PrimalDualMemory | momentum.MomentumMemory):
+        beta = state.beta  # another method's β means something else
     return state._replace(u=u, beta=beta)

@@ -61,7 +61,7 @@ def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
     else:
         smoothness = tree.cast(problem.f.lipschitz, zero)
 
-    reference = jnp.maximum(_size(problem, x), _size(problem, tree.zeros_like(x)))
+    reference = jnp.maximum(objective_size(problem, x), objective_size(problem, tree.zeros_like(x)))
     state = State(
         x=x,
         u=tree.zeros_like(images),
@@ -82,7 +82,7 @@ def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
     return state, sample
 
 
-def _size(problem: Problem, x: Tree) -> Array:
+def objective_size(problem: Problem, x: Tree) -> Array:
     """The sum of the magnitudes of the objective's finite parts."""
     pairs = [*zip(problem.outer, problem.images(x), strict=True), (problem.h, x)]
     parts = [term(z) for term, z in pairs if term is not None and not term.is_indicator]

@@ -13,7 +13,7 @@ from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.denoising import Accelerated, Denoising, Iterate, duality_gap
-from prisma_jax.methods.newton import Newton, NewtonState, most_steps
+from prisma_jax.methods.newton import MOST_STEPS, Newton, NewtonState
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
@@ -142,7 +142,7 @@ class DenoisingTask(Task):
             return tree.where(found.gap <= first.gap, found, first)
 
         state = method.start(self.problem, before.x, self._state(before, jnp.zeros_like(tol)))
-        budget = most_steps(self.unknowns)
+        budget = MOST_STEPS
         return Stage(method, self.problem, state, check, 1, lambda _, found: found.estimate, budget)
 
     def _state(self, end: Iterate, value: Array) -> State:

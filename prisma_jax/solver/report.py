@@ -5,13 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import lanes, tree
+from prisma_jax.core.rounding import cancellation
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.curvature import MOST_SETBACKS
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
-from prisma_jax.solver.loop import Check, Occasion, Run
-from prisma_jax.solver.residual import relative_residual
-from prisma_jax.solver.status import RUNNING, Status
+from prisma_jax.solver.loop import Run
+from prisma_jax.solver.status import Status
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.composed import Composed
 
@@ -63,32 +62,6 @@ def is_worse(problem: Problem, x: Tree, other: Tree) -> Array:
     return ~jnp.isfinite(tree.norm(x)) | ((values[0] > values[1]) & (misses[0] >= misses[1]))
 
 
-def unjudged(problem: Problem, state: State, at: Occasion) -> Check:
-    """A check that ends nothing. Only a history needs the objective, so only then is it valued."""
-    value = objective(problem, state)[0] if at.recorded else jnp.zeros_like(state.beta)
-    unknown = jnp.full_like(value, jnp.inf)
-    return Check(None, value, unknown, unknown, unknown, jnp.int32(RUNNING))
-
-
-def check(problem: Problem, state: State, at: Occasion, keeps_v: bool) -> Check:
-    """The cheap check of a first-order state: its residual, and whether it has broken down."""
-    smooth, found = problem.smooth_value(state.x), unjudged(problem, state, at)
-    value, unknown = found.value, found.gap
-    residual = lanes.when(at.steps > 0, lambda: relative_residual(problem, state, keeps_v), unknown)
-
-    # The next step may take back an x at which f is NaN, unless f was declared smooth everywhere.
-    backtracks = problem.f is not None and problem.f.lipschitz is None
-    broken = ~jnp.isfinite(smooth)
-    forgiven = broken & backtracks & (state.steps > 0) & jnp.isfinite(tree.norm(state.x))
-    value, residual = tree.where(forgiven, (unknown, unknown), (value, residual))
-    failed = (broken & ~forgiven) | jnp.isnan(residual) | (state.setbacks > MOST_SETBACKS)
-    status = jnp.where(failed, jnp.int32(int(Status.NONFINITE)), RUNNING)
-    for term in (*problem.outer, problem.h):
-        if term is not None:
-            status = jnp.where(term.is_empty(), int(Status.INFEASIBLE), status)
-    return found._replace(value=value, residual=residual, status=status)
-
-
 def with_value(run: Run, value: Array) -> Run:
     """``run`` with its whole objective, which must be finite if the solve is to have converged."""
     broken = (run.status == int(Status.CONVERGED)) & ~jnp.isfinite(value)
@@ -103,7 +76,12 @@ def polish(problem: Problem, state: State, value: Array) -> tuple[Tree, Array]:
         return state.x, value
     if isinstance(g[0], Composed) or g[0].is_indicator:
         return state.x, value
-    x = h.prox(g[0].prox(tree.add(state.x, state.u[0], state.beta), state.beta), state.beta)
+    w = tree.add(state.x, state.u[0], state.beta)
+
+    def unrounded(new: Array, old: Array, w: Array) -> Array:  # keeps h's exact bounds
+        return jnp.where((new != 0) & (abs(new - old) <= cancellation(w) * abs(w)), old, new)
+
+    x = h.prox(jax.tree.map(unrounded, g[0].prox(w, state.beta), state.x, w), state.beta)
     polished = problem.smooth_value(x) + g[0](x)
     rounding = 8 * jnp.finfo(value.dtype).eps * abs(value)
     better = (state.steps > 0) & (polished <= value + rounding)

@@ -3,17 +3,22 @@
 A result can then start any other solve of the same x, and stored states keep opening.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods import momentum, primal_dual
 from prisma_jax.methods.curvature import GradientAt
+from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.rescaled import Units, to_units
 from prisma_jax.methods.state import FORMAT_VERSION, State
+from prisma_jax.solver import report
 
 
 def default_state(
@@ -25,11 +30,11 @@ def default_state(
     norms: tuple[Array, ...],
     value: Array,
 ) -> State:
-    """The state from which ``Recentred()``, which has arranged ``problem``, would go on."""
+    """A state with no memory, for a ``problem`` that ``Recentred()`` has arranged."""
     x, gradient = sample
     smoothness = jnp.where(smoothness > 0, smoothness, 1)
     force = tree.add(gradient, problem.pull_back(u, x)) if u else gradient
-    state = State(
+    return State(
         x=x,
         u=u,
         v=tree.zeros_like(x) if problem.h is None else tree.scale(-1, force),
@@ -46,9 +51,6 @@ def default_state(
         memory=None,
         version=jnp.int32(FORMAT_VERSION),
     )
-    if problem.g:
-        return primal_dual.start(problem, state, sample, Recentred().memory)
-    return momentum.start(state, sample)
 
 
 def read_x(state: State | None, x0: Tree) -> Tree:
@@ -60,10 +62,51 @@ def read_x(state: State | None, x0: Tree) -> Tree:
     return jax.tree.map(lambda old, new: old.astype(new.dtype), state.x, x0)
 
 
-def resumed(problem: Problem, stored: State, fresh: State, wanted: Array) -> State:
+class Earlier(NamedTuple):
+    """A warm start, read."""
+
+    state: State | None  # its x, u and v fit the problem
+    alone: tuple[()] | None  # None unless it came without its result, to be resumed
+
+    def to_units(self, units: Units) -> "Earlier":
+        return self if self.state is None else self._replace(state=to_units(self.state, units))
+
+
+def read(state: State | None, alone: bool, problem: Problem, x0: Tree) -> Earlier:
+    """Any state of the same x serves. Multipliers of other terms are dropped."""
+    if state is None:
+        return Earlier(None, None)
+    x, like = read_x(state, x0), jax.eval_shape(Problem.images, problem, x0)
+    v = read_x(state._replace(x=state.v), x0)
+    if tree.same_shapes(state.u, like):
+        u = jax.tree.map(lambda old, new: old.astype(new.dtype), state.u, like)
+        return Earlier(state._replace(x=x, u=u, v=v), () if alone else None)
+    u = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    return Earlier(state._replace(x=x, u=u, v=v, memory=None), None)
+
+
+def start(problem: Problem, method: Method, x0: Tree, earlier: Earlier) -> State:
+    """``method``'s state at ``x0``; or near an earlier state; or that state, if it fits whole."""
+    x, near = x0, earlier.state
+    if near is not None:
+        harmful = report.is_worse(problem, near.x, x0)
+        x = tree.where(harmful, x0, near.x)
+        near = near._replace(beta=jnp.where(harmful, 0, near.beta))  # which spoils it
+    state = method.start(problem, x, near)
+    if not isinstance(state, State):
+        raise TypeError(
+            "a method's init must return what pj.Method.init does, with its own variables in "
+            f"the field memory, not this {type(state).__name__}"
+        )
+    if near is None or earlier.alone is None or not tree.same_shapes(near, state):
+        return state
+    # Recentred takes over β only if that suits this problem.
+    suits = not isinstance(method, Recentred) or state.beta == tree.cast(near.beta, x)
+    return _resumed(problem, near, state, suits)
+
+
+def _resumed(problem: Problem, stored: State, fresh: State, wanted: Array) -> State:
     """``stored``, if it is sound and has this problem's f and maps; else a fresh state near it."""
-    if not tree.same_shapes(stored, fresh):
-        raise ValueError("warm_start is a state of another method or problem")
     stored = jax.tree.map(lambda old, new: old.astype(new.dtype), stored, fresh)
     fits = wanted & jnp.isfinite(tree.norm((stored.x, stored.u, stored.beta, stored.smoothness)))
     for old, new in zip(stored.norms, fresh.norms, strict=True):
@@ -72,4 +115,8 @@ def resumed(problem: Problem, stored: State, fresh: State, wanted: Array) -> Sta
         change = tree.sub(problem.value_and_gradient(sample.point)[1], sample.gradient)
         size = tree.norm(sample.gradient) + stored.smoothness * tree.norm(sample.point)
         fits &= tree.norm(change) <= rounding.slack(size) * size
-    return tree.where(fits & (stored.beta > 0), stored._replace(setbacks=fresh.setbacks), fresh)
+    return tree.where(
+        fits & (stored.beta > 0),
+        stored._replace(setbacks=fresh.setbacks, version=fresh.version),
+        fresh,
+    )

@@ -7,15 +7,16 @@ Only the chosen route is traced and compiled.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from prisma_jax.core import inputs, tree
+from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.start import as_variable
+from prisma_jax.solver.chosen import Chosen
 from prisma_jax.solver.denoising import as_denoising
 from prisma_jax.solver.driver import Task
-from prisma_jax.solver.general import General
+from prisma_jax.solver.large import Large
 from prisma_jax.solver.options import default_tol, residual_tol
 from prisma_jax.solver.prepare import prepare
 from prisma_jax.solver.regression import as_regression
@@ -67,13 +68,15 @@ def route(
     return Route(found.task.route, found.reason)
 
 
-def plan(problem: Problem, x0: Tree, method: Method | None) -> Plan:
+def plan(problem: Problem, x0: Tree, method: Method | None, has_tol: bool = False) -> Plan:
     """The first of the routes that suits ``problem``, or the one for a chosen ``method``."""
     dtype = tree.real_dtype(x0)
     if method is not None:
         method = as_method(method)
-        problem, valid = prepare(method.arrange(problem), x0)
-        return Plan(General(problem, method, x0, True, True), valid, residual_tol(dtype), "")
+        arranged = method.arrange(problem)
+        ready, valid = prepare(arranged, x0)
+        task = Chosen(ready, method, x0, problem.places_in(arranged))
+        return Plan(task, valid, residual_tol(dtype), "")
 
     tight = _NEWTON_TOL if dtype.itemsize == 8 else default_tol(dtype)
     if regression := as_regression(problem, x0):
@@ -84,6 +87,7 @@ def plan(problem: Problem, x0: Tree, method: Method | None) -> Plan:
         few = denoising[0].unknowns <= _FEW_TO_DENOISE
         return Plan(*denoising, tight if few else default_tol(dtype), reason)
 
-    problem, valid = prepare(Recentred().arrange(problem), x0)
-    task = General(problem, Recentred(), x0, False, inputs.is_traced(problem, x0))
-    return Plan(task, valid, residual_tol(dtype), "the problem has no special form")
+    arranged = Recentred().arrange(problem)
+    ready, valid = prepare(arranged, x0)
+    task = Large.of(ready, x0, problem.places_in(arranged), has_tol)
+    return Plan(task, valid, default_tol(dtype), "the problem is large and has no special form")

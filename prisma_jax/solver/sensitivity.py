@@ -24,7 +24,7 @@ from prisma_jax.methods.scaling import magnitude
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point
-from prisma_jax.solver.verdict import Multipliers
+from prisma_jax.solver.termination.decrement import Multipliers
 
 # Up to this many unknowns, a factorisation costs less than the steps of MINRES that it saves.
 _MOST_DENSE = 256

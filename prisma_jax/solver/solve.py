@@ -64,7 +64,7 @@ def solve(
     """
     x0 = as_variable(x0)
     f, attach_aux = split_aux(f, has_aux)
-    task, valid, default, _ = plan(Problem(f=f, g=g, h=h), x0, method)
+    task, valid, default, _ = plan(Problem(f=f, g=g, h=h), x0, method, tol is not None)
     settings = options(
         tree.real_dtype(x0),
         tol=default if tol is None else tol,

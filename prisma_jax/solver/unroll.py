@@ -16,7 +16,7 @@ from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.start import as_variable
 from prisma_jax.solver import report
-from prisma_jax.solver.general import General
+from prisma_jax.solver.chosen import Chosen
 from prisma_jax.solver.loop import run_stage
 from prisma_jax.solver.options import Options, options, residual_tol
 from prisma_jax.solver.prepare import prepare
@@ -60,7 +60,7 @@ def _unroll(
     step = jax.checkpoint(lambda state, _: (method.step(problem, state), None), prevent_cse=False)
     state, _ = lax.scan(step, method.init(problem, x0), length=steps)
 
-    task, last = lax.stop_gradient((General(problem, method, x0, True, True), state))
+    task, last = lax.stop_gradient((Chosen(problem, method, x0, None), state))
     run = run_stage(task.final_check(last, steps), settings, valid=valid & method.is_valid())
     value, violation = report.objective(problem, state)
     return Solution.from_run(

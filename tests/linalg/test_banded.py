@@ -18,7 +18,7 @@ def definite(size, width, dtype=float):
 @jax.jit
 def read_and_solve(matrix, shift, b):
     band, fits = banded.band_of(lambda x: matrix @ x, b)
-    return banded.banded_solver(band, shift)(b), fits
+    return banded.substitute(banded.factorise(band, shift), b), fits
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

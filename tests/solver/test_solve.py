@@ -19,7 +19,7 @@ def test_three_terms_give_exact_zeros_and_a_readable_summary():
     np.testing.assert_allclose(sol.x, x, atol=1e-6)
     assert (sol.x == 0).any() and abs(sol.x).max() == BOUND
     np.testing.assert_array_equal(sol.x == 0, abs(x) < 1e-7)
-    assert sol.status == pj.Status.CONVERGED and sol.gap == np.inf
+    assert sol.status == pj.Status.CONVERGED and sol.value - value <= sol.gap + 1e-9 < 1e-4
     assert repr(sol).startswith("Solution(CONVERGED after") and len(repr(sol)) < 120
 
 

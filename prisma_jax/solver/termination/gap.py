@@ -75,20 +75,16 @@ def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgr
     r = tree.add(gradient, pulled)
     conjugate, inside = h.conjugate(tree.scale(-1, r))
     parts = [h.value_at_prox(x), conjugate, tree.dot(r, x)]
-    size = abs(value) + _absolute_dot(gradient, x) + _absolute_dot(pulled, x)
+    size = abs(value) + tree.absolute_dot(gradient, x) + tree.absolute_dot(pulled, x)
     for term, image, y, z in zip(problem.outer, problem.images(x), *exact, strict=True):
         parts.append(tree.dot(y, tree.sub(z, image)))
         if not term.is_indicator:
             parts += [term(image), -term.value_at_prox(z)]
-        size += _absolute_dot(y, z)
+        size += tree.absolute_dot(y, z)
     stacked = jnp.stack([tree.cast(part, x) for part in parts])
     error = rounding.accumulation(x) * (size + jnp.sum(abs(stacked)))
     bound = jnp.maximum(jnp.sum(stacked), 0) + error
     return Gap(jnp.where(inside & _is_cofinite(h, x) & (bound >= 0), bound, jnp.inf), error)
-
-
-def _absolute_dot(a: Tree, b: Tree) -> Array:
-    return sum(jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(abs(a) * abs(b)), a, b)))
 
 
 def _is_cofinite(h: Term, like: Tree) -> Array:

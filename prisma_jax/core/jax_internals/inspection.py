@@ -1,0 +1,42 @@
+"""What a trace shows: whether it is being differentiated, and what a function is made of."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.interpreters import partial_eval
+
+from prisma_jax.core.tree import Tree
+
+
+def is_differentiated(numbers: Tree) -> Array:
+    """True where a leaf of ``numbers`` has a tangent, even with ``grad`` outside ``jit``."""
+    tracers = [leaf for leaf in jax.tree.leaves(numbers) if isinstance(leaf, jax.core.Tracer)]
+    return _flag(tracers) > 0 if tracers else np.False_  # type: ignore[return-value]
+
+
+@jax.custom_jvp
+def _flag(leaves: list[Array]) -> Array:
+    return jnp.float32(0)
+
+
+def _flag_jvp(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    moves = any(not isinstance(tangent, SymbolicZero) for tangent in tangents[0])
+    return jnp.maximum(_flag(*primals), jnp.float32(moves)), jnp.float32(0)
+
+
+_flag.defjvp(_flag_jvp, symbolic_zeros=True)
+
+
+def is_affine(fun: Callable[[Tree], Array], like: Tree) -> bool:
+    """Whether the program of a scalar function's gradient never reads the point."""
+    jaxpr = jax.make_jaxpr(jax.grad(fun))(like).jaxpr
+    return not any(partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1])
+
+
+def is_local(fun: Callable[[Tree], Tree], like: Tree) -> bool:
+    """Whether a function's program has no matrix product, like a stencil or an FFT."""
+    return "dot_general" not in str(jax.make_jaxpr(fun)(like))

@@ -1,0 +1,192 @@
+"""A problem in units that suit first-order steps: x = units·x̃, and Kx = rows·K̃x̃.
+
+Only entries that no prox couples can have units of their own. Units are powers of two, so that
+changing them rounds nothing, and are one wherever the problem is well scaled already.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from prisma_jax.core import tree
+from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods.problem import Problem, Smooth, unwrap
+from prisma_jax.methods.scaling import equilibrate, magnitude
+from prisma_jax.methods.stacked import Stacked
+from prisma_jax.methods.state import State
+from prisma_jax.terms.base import Term
+from prisma_jax.terms.composed import Composed
+
+# A length within this factor of the typical one may differ only by the noise of its estimate.
+_ALIKE = 2.0
+
+
+class Units(NamedTuple):
+    """Real trees shaped like x and like each Kᵢx. None stands for ones."""
+
+    x: Tree
+    rows: tuple[Tree, ...]
+
+
+def choose(problem: Problem, x: Tree) -> Units:
+    """Equilibrate the Hessian at x and the maps of g, as far as the terms allow."""
+    stacked = Stacked(problem, x)
+    free = [is_entrywise(*pair) for pair in zip(stacked.terms, stacked.arguments, strict=True)]
+    mapped = [isinstance(term, Composed) for term in (*problem.g, problem.h)]
+    units, of_x = jnp.ones(stacked.unknowns, tree.real_dtype(x)), None
+    if all(is_free or is_mapped for is_free, is_mapped in zip(free, mapped, strict=False)):
+        found = equilibrate(stacked, stacked.curvature(tree.to_vector(x))[1]).variables
+        of_x = _rounded(tree.moduli(stacked.variable(found)), _typical(found))
+        units = tree.to_vector(jax.tree.map(_in_both_parts, of_x, x))
+
+    def rows_of(term: Term, like: Tree) -> Tree:
+        image = unwrap(term)[1]
+        lengths = magnitude(lambda x: tree.to_vector(image(stacked.variable(x))), units)
+        lengths = tree.moduli(tree.from_vector(lengths, like))
+        return _rounded(lengths, _typical(tree.to_vector(lengths)))
+
+    parts = zip(problem.g, stacked.arguments, free, mapped, strict=False)
+    rows = (
+        (rows_of(term, like) if is_free else None) if is_mapped else of_x
+        for term, like, is_free, is_mapped in parts
+    )
+    return Units(of_x, tuple(rows))
+
+
+def _in_both_parts(units: Array, like: Array) -> Array:
+    return jax.lax.complex(units, units) if jnp.iscomplexobj(like) else units
+
+
+def _typical(sizes: Array) -> Array:
+    """The geometric mean of the positive sizes."""
+    logs = jnp.log(tree.positive_or(sizes, 1))
+    return jnp.exp(tree.ratio(jnp.sum(logs), jnp.sum(sizes > 0, dtype=logs.dtype)))
+
+
+def _rounded(sizes: Tree, typical: Array) -> Tree:
+    def power_of_two(leaf: Array) -> Array:
+        exponent = jnp.log2(tree.positive_or(leaf / typical, 1))
+        exponent = jnp.where(abs(exponent) > math.log2(_ALIKE), jnp.round(exponent), 0)
+        return jnp.ldexp(jnp.ones_like(leaf), exponent.astype(jnp.int32))
+
+    return jax.tree.map(power_of_two, sizes)
+
+
+def rescale(problem: Problem, units: Units) -> Problem:
+    """The same problem for x̃."""
+
+    def of_g(term: Term, rows: Tree) -> Term:
+        if not isinstance(term, Composed):
+            return _in_units(term, rows)
+        inner = term.unwrapped()[0]
+        return Composed(_in_units(inner, rows), _Map(term, units.x, rows))
+
+    f = problem.f
+    if f is not None and units.x is not None:
+        f = f._replace(fun=_Function(f, units.x), lipschitz=None)
+    g, h = tuple(map(of_g, problem.g, units.rows)), problem.h
+    return problem._replace(f=f, g=g, h=None if h is None else _in_units(h, units.x))
+
+
+def point_in_units(x: Tree, units: Units) -> Tree:
+    """x̃."""
+    return _over(units.x, x)
+
+
+def to_units(state: State, units: Units) -> State:
+    """A state of the problem, as one of the rescaled problem."""
+    return _converted(state, units, _over, _times)
+
+
+def from_units(state: State, units: Units) -> State:
+    """Undo ``to_units``. The method's own variables stay as they are."""
+    return _converted(state, units, _times, _over)
+
+
+def _converted(state: State, units: Units, primal: Callable, dual: Callable) -> State:
+    u = tuple(map(dual, units.rows, state.u))
+    return state._replace(x=primal(units.x, state.x), u=u, v=dual(units.x, state.v))
+
+
+def _times(units: Tree, x: Tree) -> Tree:
+    return x if units is None else tree.times(units, x)
+
+
+def _over(units: Tree, x: Tree) -> Tree:
+    return x if units is None else tree.times(jax.tree.map(jnp.reciprocal, units), x)
+
+
+def _in_units(term: Term, units: Tree) -> Term:
+    return term if units is None else _Term(term, units)
+
+
+class _Function(Pytree):
+    f: Smooth
+    units: Tree
+
+    def __call__(self, x: Tree) -> Array:
+        return self.f(_times(self.units, x))
+
+
+class _Map(Pytree):
+    term: Composed
+    units: Tree
+    rows: Tree
+
+    def __call__(self, x: Tree) -> Tree:
+        return _over(self.rows, self.term.unwrapped()[1](_times(self.units, x)))
+
+
+class _Term(Term):
+    """term(units·x), for a term that treats each entry alone."""
+
+    term: Term
+    units: Tree
+
+    def __call__(self, x: Tree) -> Array:
+        return self.term(_times(self.units, x))
+
+    def value_at_prox(self, p: Tree) -> Array:
+        return self.term.value_at_prox(_times(self.units, p))
+
+    def prox(self, x: Tree, step: ArrayLike) -> Tree:
+        return self.metric_prox(x, jax.tree.map(lambda _: tree.cast(step, x), self.units))
+
+    def tied(self, steps: Tree) -> Tree:
+        return steps
+
+    def metric_prox(self, x: Tree, steps: Tree) -> Tree:
+        steps = jax.tree.map(lambda step, units: step * units**2, steps, self.units)
+        return _over(self.units, self.term.metric_prox(_times(self.units, x), steps))
+
+    def conjugate(self, y: Tree) -> tuple[Array, Array]:
+        return self.term.conjugate(_over(self.units, y))
+
+    def lipschitz(self, x: Tree) -> Array:
+        return self.term.lipschitz(x)  # right if the units are typical, and it only seeds a guess
+
+    @property
+    def is_indicator(self) -> bool:
+        return self.term.is_indicator
+
+    @property
+    def is_homogeneous(self) -> bool:  # type: ignore[override]
+        return self.term.is_homogeneous
+
+
+def is_entrywise(term: Term, like: Tree) -> bool:
+    """Whether the prox treats each entry alone: whether it leaves every step untied."""
+    untouched = []
+
+    def tie(term: Term, steps: Tree) -> None:
+        pairs = zip(jax.tree.leaves(term.tied(steps)), jax.tree.leaves(steps), strict=True)
+        untouched.extend(new is old for new, old in pairs)
+
+    jax.eval_shape(tie, term, jax.eval_shape(tree.moduli, tree.shapes(like)))
+    return all(untouched)

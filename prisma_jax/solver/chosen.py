@@ -1,0 +1,111 @@
+"""The route of a ``method`` that the user chose: its steps alone, on the problem as it is given."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import tree
+from prisma_jax.core.pytree import static
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods import kkt
+from prisma_jax.methods.method import Method
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.stacked import Stacked
+from prisma_jax.methods.state import State
+from prisma_jax.solver import report, resumable
+from prisma_jax.solver.derivative import with_tangent
+from prisma_jax.solver.driver import StageMaker, Task
+from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.options import default_tol
+from prisma_jax.solver.sensitivity import differentiate
+from prisma_jax.solver.solution import Solution
+from prisma_jax.solver.status import Status
+from prisma_jax.solver.termination import checks, decrement
+
+# A check costs about as much as a first-order step.
+CHECK_EVERY = 10
+
+
+class Chosen(Task):
+    """One stage. Its state is the method's."""
+
+    problem: Problem
+    method: Method
+    x0: Tree
+    places: tuple[int, ...] | None = static()  # of the user's terms in ``problem``
+    name: ClassVar[str] = "solve"
+    state_type: ClassVar[Any] = State
+
+    @property
+    def route(self) -> str:
+        return type(self.method).__name__
+
+    def read_state(self, state: State | None, result: Solution | None) -> Tree:
+        return resumable.read(state, result is None, self.problem, self.x0)
+
+    def start(self, earlier: Tree) -> Tree:
+        return resumable.start(self.problem, self.method, self.x0, earlier)
+
+    def stages(self) -> Sequence[StageMaker]:
+        return (self._steps,)
+
+    def _steps(self, state: State, steps: Array, tol: Array) -> Stage:
+        criteria = checks.Criteria.suited(self.problem, self.x0)
+
+        def check(state: State, at: Occasion) -> Check:
+            keeps_v = self.method.keeps_v
+            return checks.first_order(self.problem, state, at, keeps_v, criteria, CHECK_EVERY)
+
+        def keep(state: State, found: Check) -> Tree:
+            return state, found.estimate.errors
+
+        return Stage(self.method, self.problem, state, check, CHECK_EVERY, keep, note=steps)
+
+    def final_check(self, state: State, steps: int) -> Stage:
+        """A stage that only judges where ``steps`` steps of the method have led."""
+        stage = self._steps(state, jnp.int32(steps), state.beta)
+
+        def check(state: State, at: Occasion) -> Check:
+            return stage.check(state, at._replace(steps=jnp.int32(steps)))
+
+        return stage._replace(method=Still(), check=check)
+
+    def trusts(self, run: Run) -> Array:
+        accurate = run.check.error <= default_tol(tree.real_dtype(self.x0))
+        stopped = run.status <= int(Status.STALLED)
+        return (run.status == int(Status.CONVERGED)) | (stopped & accurate)
+
+    def result(self, run: Run) -> Solution:
+        return self._solution(run, *run.state, first_order_steps=run.steps)
+
+    def _solution(self, run: Run, state: State, errors: kkt.Errors, **steps: Array) -> Solution:
+        problem, fixed = self.problem, lax.stop_gradient(self.problem)
+        value, violation = report.objective(fixed, state)
+        x, value = report.polish(fixed, state, value)
+        run, found, v = report.with_value(run, value), None, state.v
+        if not checks.is_image(fixed, x):
+            found = decrement.multipliers(Stacked(fixed, x), state.x, state.u)
+        if not self.method.keeps_v:
+            force = tree.add(fixed.value_and_gradient(x)[1], fixed.pull_back(state.u, x))
+            v = tree.scale(-1, force)
+        saddle = differentiate(problem, state, value, self.trusts(run), found)
+        x, dual = with_tangent((x, (*state.u, v)), (saddle.x, (*saddle.u, saddle.v)))
+        names = "primal_residual", "dual_residual", "fenchel_young_gap", "newton_decrement"
+        return Solution.from_run(
+            run,
+            x=x,
+            value=saddle.value,
+            violation=violation,
+            state=state,
+            dual=None if self.places is None else tuple(dual[place] for place in self.places),
+            stats=steps | dict(zip(names, errors, strict=True)) | {"duality_gap": run.check.gap},
+        )
+
+
+class Still(Method):
+    """For a stage that only checks."""
+
+    def step(self, problem: None, state: Tree) -> Tree:
+        return state

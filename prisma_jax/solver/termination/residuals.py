@@ -1,0 +1,92 @@
+"""The optimality conditions at a point, for the price of about one step.
+
+Whatever method found x and the guess u, a prox gives each term a point z and an exact subgradient y
+there. ``methods/kkt.py`` says what follows from those.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from prisma_jax.core import tree
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
+from prisma_jax.terms.base import Term
+
+
+class Residuals(NamedTuple):
+    """``y`` and ``z`` have a part for each term of g, and then one for h."""
+
+    smooth: Array  # f(x)
+    gradient: Tree
+    y: tuple[Tree, ...]
+    z: tuple[Tree, ...]
+    r: Tree  # ∇f + Mᵀy
+    outside: tuple[Array, ...]  # for each term, whether Mx may lie off its domain
+    value: Array  # of the objective. Off its domain, a term is valued at z
+    work: Array  # the terms' values and |∇f|·|x|: the objective's size, without a constant in f
+    fenchel_young: Array
+    primal: Array  # these two are relative, over whole vectors, so a large entry can hide a small
+    dual: Array
+
+
+def at_state(problem: Problem, state: State, keeps_v: bool) -> Residuals:
+    """For a first-order method's state. Any step gives a valid test.
+
+    ‖x‖/‖u‖ weighs its two halves alike, as a method's vanishing β does not.
+    """
+    force = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, state.norms), state.u)))
+    most = state.beta * tree.cast(state.steps + 1, state.beta)
+    beta = jnp.clip(tree.ratio(tree.norm(state.x), force), state.beta, most)
+    L = state.smoothness + (1 / state.beta if problem.g else 0)
+    steps = [beta * norm for norm in state.norms] + [1 / tree.positive_or(L, 1 / state.beta)]
+    return measure(problem, state, steps, keeps_v)
+
+
+def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool) -> Residuals:
+    """Each term's step is a number, or has one for each entry. ``state.v`` serves if it is kept."""
+    x, h, images = state.x, problem.h, problem.images(state.x)
+    smooth, gradient = problem.value_and_gradient(x)
+    pairs = list(map(_subgradient, problem.outer, images, state.u, steps))
+    pulled = problem.pull_back(tuple(y for y, _ in pairs), x)
+    r, terms = tree.add(gradient, pulled), problem.outer
+    value, work, gap = smooth, tree.absolute_dot(gradient, x), 0 * smooth
+    if h is not None:  # the best that h can do is to cancel the other forces
+        pairs.append((state.v, x) if keeps_v else _subgradient(h, x, tree.scale(-1, r), steps[-1]))
+        r, terms, images = tree.add(r, pairs[-1][0]), (*terms, h), (*images, x)
+
+    length, primal, outside = tree.norm(x), 0 * smooth, []
+    force = tree.norm(gradient) + state.smoothness * length
+    for term, image, (y, z), norm in zip(terms, images, pairs, (*state.norms, 1), strict=False):
+        nearby = term.value_at_prox(z)
+        if z is x:
+            value, work = value + nearby, work + abs(nearby)
+            outside.append(jnp.asarray(False))
+            continue
+        p, exact = tree.sub(image, z), jnp.inf if term.is_indicator else term(image)
+        outside.append(jnp.isinf(exact))
+        part = jnp.where(outside[-1], nearby, exact)
+        value, work = value + part, work + abs(part)
+        # Valued nearby, a term can err either way.
+        gap += jnp.where(outside[-1], tree.absolute_dot(y, p), abs(part - nearby - tree.dot(y, p)))
+        missed = tree.ratio(tree.norm(p), norm**0.5 * length + tree.norm(z))
+        primal = jnp.maximum(primal, jnp.where(outside[-1], missed, 0))
+        force += norm**0.5 * tree.norm(y)
+
+    # An overflow must not make the residual look small.
+    dual = tree.ratio(tree.norm(r), jnp.where(jnp.isinf(force), jnp.nan, force))
+    y, z = (tuple(pair[side] for pair in pairs) for side in (0, 1))
+    return Residuals(smooth, gradient, y, z, r, tuple(outside), value, work, gap, primal, dual)
+
+
+def _subgradient(term: Term, image: Tree, guess: Tree, step: Tree) -> tuple[Tree, Tree]:
+    """y and z."""
+    is_uniform = isinstance(step, Array) and step.ndim == 0
+    steps = jax.tree.broadcast(step, image) if is_uniform else step
+    w = tree.add(image, tree.times(steps, guess))
+    z = term.prox(w, step) if is_uniform else term.metric_prox(w, steps)
+    return tree.times(jax.tree.map(jnp.reciprocal, steps), tree.sub(w, z)), z
