@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prisma_jax.core import lanes
+from prisma_jax.core import lanes, tree
 from prisma_jax.core.tree import Tree
 
 # A joint reduction adds in order, and so is slower and less exact than a tree past this length.
@@ -33,8 +33,18 @@ def reduced(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Ar
     padded = [
         v if len(v) == length else lax.pad(v, zero, [(0, length - len(v), 0)]) for v in vectors
     ]
-    operands = padded if len(padded) > 1 else 2 * padded  # a lone one would be split into three
-    return list(lax.reduce(operands, [zero] * len(operands), combine, (0,)))[: len(vectors)]
+    if len(padded) == 1:  # XLA would split a lone one into three
+        return [jnp.maximum(*reduced([*sums, *sums], [*maxima, *maxima]))]
+    return list(lax.reduce(padded, [zero] * len(padded), combine, (0,)))
+
+
+def dot(x: Tree, y: Tree) -> Array:
+    """``tree.dot``, for where no derivative is taken."""
+    leaves = jax.tree.leaves(x)
+    if sum(leaf.size for leaf in leaves) > _LONGEST or any(map(jnp.iscomplexobj, leaves)):
+        return tree.dot(x, y)
+    products = [(a * b).ravel() for a, b in zip(leaves, jax.tree.leaves(y), strict=True)]
+    return sum(reduced(products), start=jnp.zeros((), products[0].dtype))
 
 
 def pack(values: Tree) -> list[Array]:
@@ -42,10 +52,10 @@ def pack(values: Tree) -> list[Array]:
     leaves = list(map(jnp.asarray, jax.tree.leaves(values)))
     packed = [leaf for leaf in leaves if _kind(leaf) is None]
     for kind, members in _members(leaves).items():
-        places, vector = lax.iota(np.int32, len(members)), jnp.zeros(len(members), kind)
+        places, vector = np.arange(len(members)), jnp.zeros(len(members), kind)
         for place, index in enumerate(members):  # a stack would have a kernel for each entry
             entry = lax.broadcast(lax.convert_element_type(leaves[index], kind), vector.shape)
-            vector = lax.select(lax.eq(places, np.int32(place)), entry, vector)
+            vector = lax.select(places == place, entry, vector)
         packed.append(vector)
     return packed
 

@@ -1,6 +1,7 @@
 """The matrix of a semidefinite operator, and its Cholesky factorisation as a preconditioner."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -11,6 +12,9 @@ from jax.scipy.linalg import cho_solve
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.lanes import in_turn
+
+# A block-diagonal matrix. A vector among its blocks stands for a diagonal one.
+Blocks = tuple[Array, ...]
 
 # Columns are formed together while the widest array that this takes stays within 160 MB.
 _MOST_ENTRIES = 2 * 10**7
@@ -44,13 +48,12 @@ def factorise(matrix: Array, shift: Array) -> tuple[Array, Array]:
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         raised = balanced + jnp.diag(shift * units**2 + carry[1])
-        factor = in_turn(lambda A: lax.linalg.cholesky(A, symmetrize_input=False), raised)
-        return factor, _RAISE_AGAIN * carry[1]
+        return cholesky(raised), _RAISE_AGAIN * carry[1]
 
     def failed(carry: tuple[Array, Array]) -> Array:
         return ~(carry[0][-1, -1] > 0) & (carry[1] < _RAISE_AGAIN * size)
 
-    first = tree.cast(_RAISE * size**0.5 * rounding.eps(matrix), matrix)
+    first = tree.cast(least_lift(matrix), matrix)
     factor, _ = lax.while_loop(failed, attempt, (jnp.zeros_like(matrix), first))
     return units, factor
 
@@ -58,4 +61,36 @@ def factorise(matrix: Array, shift: Array) -> tuple[Array, Array]:
 def substitute(factors: tuple[Array, Array], b: Array) -> Array:
     """Solve with the result of ``factorise``."""
     units, factor = factors
-    return units * cho_solve((factor, True), units * b, check_finite=False)
+    return units * solve(factor, units * b)
+
+
+def least_lift(like: Array) -> float:
+    """The share of its diagonal that a semidefinite matrix needs, for its factor to exist."""
+    return _RAISE * len(like) ** 0.5 * rounding.eps(like)
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, from the lower triangle; NaN if the matrix is not definite."""
+    return in_turn(lambda A: lax.linalg.cholesky(A, symmetrize_input=False), matrix)
+
+
+def solve(factor: Array, b: Array) -> Array:
+    """Solve with the matrix that has this Cholesky factor."""
+    return cho_solve((factor, True), b, check_finite=False)
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    """``jnp.diag``, as a select that fuses into its neighbours."""
+    return jnp.where(jnp.eye(len(entries), dtype=bool), entries[None, :], 0)
+
+
+def diagonal(matrix: Array) -> Array:
+    """``jnp.diagonal``, as a slice that fuses into its neighbours."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
+def block_product(blocks: Blocks, vector: Array) -> Array:
+    """The product of a block-diagonal matrix and a vector."""
+    parts = jnp.split(vector, list(itertools.accumulate(map(len, blocks))))
+    products = [B * v if B.ndim == 1 else B @ v for B, v in zip(blocks, parts[:-1], strict=True)]
+    return jnp.concatenate([vector[:0], *products])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import tree
+from prisma_jax.core import kernels, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_routines import eigenvalues
 
@@ -52,16 +52,16 @@ def minres(
     caller checks the residual: the last iterate comes back whether or not it is good.
     """
     zeros, first = tree.zeros_like(b), precondition(b)
-    size = jnp.sqrt(tree.dot(b, first))
+    size = jnp.sqrt(kernels.dot(b, first))
     zero = jnp.zeros_like(size)
 
     def step(s: _Minres) -> _Minres:
         q = tree.scale(1 / s.length, s.preconditioned)
         basis = tree.add(matvec(q), s.basis_before, -tree.ratio(s.length, s.length_before))
-        diagonal = tree.dot(q, basis)
+        diagonal = kernels.dot(q, basis)
         basis = tree.add(basis, s.basis, -diagonal / s.length)
         preconditioned = precondition(basis)
-        length = jnp.sqrt(jnp.maximum(tree.dot(basis, preconditioned), 0))
+        length = jnp.sqrt(jnp.maximum(kernels.dot(basis, preconditioned), 0))
 
         near = s.cos * s.above + s.sin * diagonal
         rotated = s.sin * s.above - s.cos * diagonal
@@ -92,10 +92,10 @@ def minres(
         return (s.remaining > tol * size) & (s.steps < max_steps) & ~stuck
 
     start = _Minres(
-        jnp.asarray(0), zeros, b, zeros, first, size, zero, zeros, zeros,
+        jnp.int32(0), zeros, b, zeros, first, size, zero, zeros, zeros,
         zero - 1, zero, zero, zero, size, 2 * size,
     )  # fmt: skip
-    return lax.while_loop(unfinished, step, start).x
+    return kernels.while_loop(unfinished, step, start).x
 
 
 def largest_eigenvalue(matvec: Operator, like: Tree, *, steps: int) -> Array:
@@ -143,6 +143,7 @@ class _Conjugate(NamedTuple):
     search: Array
     square: Array  # of the residual before, in the preconditioner's norm
     goal: Array
+    left: Array  # a bound on the rise of ⟨b, x⟩ that is still wanted
 
 
 def conjugate_gradients(
@@ -166,24 +167,23 @@ def conjugate_gradients(
 
     def step(s: _Conjugate) -> _Conjugate:
         preconditioned = precondition(s.residual)
-        square = s.residual @ preconditioned
+        (square,) = kernels.reduced([s.residual * preconditioned])
         search = preconditioned + tree.ratio(square, s.square) * s.search
         image = matvec(search)
+        curved, shifted = kernels.reduced([search * image, shift * search**2])
         # Rounding can make the curvature of a flat direction negative.
-        curvature = jnp.maximum(search @ image, 0) + search @ (shift * search)
-        length = tree.ratio(square, curvature)
-        residual = s.residual - length * (image + shift * search)
+        length = tree.ratio(square, jnp.maximum(curved, 0) + shifted)
+        x, residual = s.x + length * search, s.residual - length * (image + shift * search)
         goal = jnp.where(s.steps == 0, tol**2 * square, s.goal)
-        return _Conjugate(s.steps + 1, s.x + length * search, residual, search, square, goal)
-
-    def rise_left(s: _Conjugate) -> Array:
-        bound = s.residual @ (s.residual / shift)
-        rough = (s.square > s.goal) & (bound > enough)
-        return jnp.where(rough if plenty is None else rough & (b @ s.x <= plenty), bound, 0)
+        bound, risen = kernels.reduced([residual * (residual / shift), b * x])
+        rough = (square > goal) & (bound > enough)
+        left = jnp.where(rough if plenty is None else rough & (risen <= plenty), bound, 0)
+        return _Conjugate(s.steps + 1, x, residual, search, square, goal, left)
 
     def unfinished(s: _Conjugate) -> Array:
-        return (s.steps < max_steps) & ((s.steps == 0) | (rise_left(s) > 0))
+        return (s.steps < max_steps) & ((s.steps == 0) | (s.left > 0))
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    end = lax.while_loop(unfinished, step, _Conjugate(jnp.int32(0), zeros, b, zeros, zero, zero))
-    return end.x, rise_left(end), end.steps
+    first = _Conjugate(jnp.int32(0), zeros, b, zeros, zero, zero, zero)
+    end = kernels.while_loop(unfinished, step, first)
+    return end.x, end.left, end.steps

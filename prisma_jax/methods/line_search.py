@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from prisma_jax.core import tree
+from prisma_jax.core import kernels, tree
 from prisma_jax.core.tree import Tree
 
 # A step is accepted once it has cancelled all but this share of the first slope.
@@ -55,4 +55,4 @@ def step_length(
 
     one = jnp.ones_like(descent)
     first = _Bracket(one, 0 * one, one, one, (0 * one, extra), jnp.int32(0), jnp.asarray(False))
-    return lax.while_loop(lambda bracket: ~bracket.done, narrow, first).best
+    return kernels.while_loop(lambda bracket: ~bracket.done, narrow, first).best

@@ -7,12 +7,13 @@ orders follow. The functions that they take must capture no tracer: put every ar
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from prisma_jax.core import lanes, tree
+from prisma_jax.core import kernels, lanes, tree
 from prisma_jax.core.jax_internals.borrowing import borrowed
 from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.jax_internals.linear import Direction, linear
@@ -33,6 +34,15 @@ _SLACK = 30.0
 
 # A solve that missed is repeated on its residual, as long as each pass leaves under this share.
 _REFINEMENT = 0.01
+
+
+class _Pass(NamedTuple):
+    """Of iterative refinement."""
+
+    x: Tree
+    residual: Tree
+    square: Array  # of that
+    before: Array  # the same, a pass earlier
 
 
 def stationary_point(
@@ -112,20 +122,23 @@ def _solve(
         solver = functools.partial(reduce, solver)
     peak = jnp.max(jnp.stack([jnp.max(abs(leaf), initial=0) for leaf in leaves]))
     b = jax.tree.map(lambda leaf: tree.ratio(leaf, peak), b)  # squares must stay in range
-    size = tree.norm(b)
+    size = kernels.dot(b, b)
 
-    def refine(carry: tuple[Tree, Tree, Array]) -> tuple[Tree, Tree, Array]:
-        x = tree.add(carry[0], solver(matvec, carry[1]))
-        return x, tree.sub(b, matvec(x)), tree.norm(carry[1])
+    def refine(old: _Pass) -> _Pass:
+        x = tree.add(old.x, solver(matvec, old.residual))
+        residual = tree.sub(b, matvec(x))
+        return _Pass(x, residual, kernels.dot(residual, residual), old.square)
 
-    def is_solved(residual: Tree) -> Array:
-        return tree.norm(residual) <= _SLACK * tol * size
+    def is_solved(last: _Pass) -> Array:
+        return last.square <= (_SLACK * tol) ** 2 * size
 
-    def worth_refining(carry: tuple[Tree, Tree, Array]) -> Array:
-        return trusted & ~is_solved(carry[1]) & (tree.norm(carry[1]) < _REFINEMENT * carry[2])
+    def worth_refining(last: _Pass) -> Array:
+        return trusted & ~is_solved(last) & (last.square < _REFINEMENT**2 * last.before)
 
-    x, residual, _ = lax.while_loop(worth_refining, refine, (tree.zeros_like(b), b, size + jnp.inf))
-    return tree.scale(jnp.where(is_solved(residual), peak, jnp.nan), x)
+    last = kernels.while_loop(
+        worth_refining, refine, _Pass(tree.zeros_like(b), b, size, size + jnp.inf)
+    )
+    return tree.scale(jnp.where(is_solved(last), peak, jnp.nan), last.x)
 
 
 def optimal_value(

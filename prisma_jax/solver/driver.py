@@ -51,6 +51,11 @@ class Task(Pytree):
         """What ``Solution.route`` says."""
         return self.name
 
+    @property
+    def in_turn(self) -> bool:
+        """Whether a CPU takes the lanes of a ``vmap`` one by one, so that none has to wait."""
+        return False
+
     def read_state(self, state: Tree, result: Solution | None) -> Tree:
         """What ``start`` needs of a stored ``state``, and of the ``result`` if that came too.
 
@@ -119,8 +124,14 @@ def _read_warm_start(task: Task, warm_start: Any) -> Tree:
 @tree.precise
 def _first_stage(task: Task, earlier: Tree, settings: Options, valid: Array) -> tuple[Run, Array]:
     task, earlier, settings = lax.stop_gradient((task, earlier, settings))
-    stage = task.stages()[0](task.start(earlier), jnp.int32(0), settings.tol)
-    run = run_stage(stage, settings, valid=valid)
+
+    def one_lane(arguments: tuple[Task, Tree, Options, Array]) -> Run:
+        task, earlier, settings, valid = arguments
+        stage = task.stages()[0](task.start(earlier), jnp.int32(0), settings.tol)
+        return run_stage(stage, settings, valid=valid)
+
+    arguments = task, earlier, settings, valid
+    run = lanes.in_turn(one_lane, arguments) if task.in_turn else one_lane(arguments)
     return run, lanes.any_lane(task.goes_on(run))
 
 

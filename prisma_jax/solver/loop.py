@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from prisma_jax.core import lanes, tree
+from prisma_jax.core import kernels, lanes, tree
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
@@ -144,6 +144,8 @@ def run_stage(
             return started & ((taken == 0) | ~lanes.any_lane(moving & due))
 
         started &= lanes.any_lane(moving)
+        if run.state is None:  # the check takes the steps, and keeps its state in its note
+            return None, run.steps + (started & moving).astype(run.steps.dtype)
         state, taken = lax.while_loop(
             go_on, lambda carry: (step(carry[0]), carry[1] + 1), (run.state, jnp.int32(0))
         )
@@ -177,7 +179,7 @@ def run_stage(
         run = run._replace(steps=first, status=status, history=after.history)
     watched = stage.last_resort and shapes.gap.dtype == jnp.float32
     best = _Best(run.check.gap + jnp.inf, first) if watched else None
-    run, _, _ = lax.while_loop(
+    run, _, _ = kernels.while_loop(
         lambda carry: lanes.any_lane(carry[0].status == RUNNING),
         body,
         (run, jnp.asarray(False), best),

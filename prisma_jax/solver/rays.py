@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import rounding
+from prisma_jax.core.kernels import reduced
 from prisma_jax.methods.scaling import Scaling, equilibrate
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver.status import Status
@@ -19,50 +20,49 @@ _ZERO, _CLEAR = 0.8, 0.45
 _FAR = 0.3
 
 
-def diagnose(stacked: Stacked, x: Array, u: Array) -> Array:
+def diagnose(stacked: Stacked, x: Array, u: Array, scaling: Scaling | None = None) -> Array:
     """INFEASIBLE or UNBOUNDED if ``u`` or ``x`` proves it, and otherwise STALLED."""
-    scaling = equilibrate(stacked, jnp.zeros_like)
+    scaling = equilibrate(stacked, jnp.zeros_like) if scaling is None else scaling
     status = jnp.where(
         _falls_for_ever(stacked, scaling, x), int(Status.UNBOUNDED), int(Status.STALLED)
     )
+    if all(term.is_homogeneous and not term.is_indicator for term in stacked.problem.g):
+        return status  # norms rule out no point
     return jnp.where(_separates(stacked, scaling, u), int(Status.INFEASIBLE), status)
 
 
 def _onto_domain(stacked: Stacked, w: Array, metric: Array) -> Array:
     """A prox with a vanishing step projects onto the term's domain."""
-    return stacked.prox(w, float(jnp.finfo(w.dtype).tiny) ** 0.5 * metric)
-
-
-def _peak(values: Array) -> Array:
-    """A size that cannot overflow."""
-    return jnp.max(abs(values), initial=0)
+    return stacked.prox(w, rounding.tiny(w) ** 0.5 * metric)
 
 
 def _separates(stacked: Stacked, scaling: Scaling, u: Array) -> Array:
     """Farkas: Mᵀy = 0, while y is normal to the domain at a point z with ⟨y, z⟩ < 0."""
     units, rows, _ = scaling
     eps, metric = rounding.eps(u), stacked.tied(rows**2)
-    length = _peak(_onto_domain(stacked, jnp.zeros_like(u), metric) / rows)
-    stride = metric * (u / _peak(u * rows)) * (length / eps**_FAR)
+    nearest = _onto_domain(stacked, jnp.zeros_like(u), metric)
+    length, peak = reduced(maxima=[abs(nearest / rows), abs(u * rows)])  # sums could overflow
+    stride = metric * (u / peak) * (length / eps**_FAR)
     # The first stride reaches the face that u is normal to, and the second is all reflected.
     w = _onto_domain(stacked, stride, metric) + stride
     z = _onto_domain(stacked, w, metric)
-    y = (w - z) / metric
-    y /= _peak(y * rows)
-    balanced = _peak(stacked.pull(y) * units) <= eps**_ZERO
-    return balanced & (-y @ z > eps**_CLEAR * (abs(y) @ (abs(z) + length * rows)))
+    y = (w - z) / metric / length
+    margin, size, unbalanced, peak = reduced(
+        [-y * z, abs(y) * (abs(z) + length * rows)], [abs(stacked.pull(y) * units), abs(y * rows)]
+    )
+    return (unbalanced <= eps**_ZERO * peak) & (margin > eps**_CLEAR * size)
 
 
 def _falls_for_ever(stacked: Stacked, scaling: Scaling, x: Array) -> Array:
     """The ray through x stays in the domain, and far beyond x the slope on it is still negative."""
     units, rows, _ = scaling
-    eps, most, length = rounding.eps(x), float(jnp.finfo(x.dtype).max), _peak(x / units)
+    eps, most = rounding.eps(x), rounding.limits(x).max
+    (length,) = reduced(maxima=[abs(x / units)])
     direction, beyond = x / length, jnp.minimum(length / eps, most**0.8)
     image, far = stacked.image(direction), jnp.maximum(beyond, most**0.45)  # squares stay in range
     z = _onto_domain(stacked, far * image, stacked.tied(rows**2))
-    inside = _peak((z / far - image) / rows) <= eps**_ZERO
     pairs = zip(stacked.terms, stacked.split(z), strict=True)
     recession = sum(term.value_at_prox(block) for term, block in pairs) / far
-    gradient = stacked.smooth(beyond * direction)[1]
-    slope, size = gradient @ direction + recession, abs(gradient) @ abs(direction) + abs(recession)
-    return inside & (slope < -(eps**_CLEAR) * size)
+    rates = stacked.smooth(beyond * direction)[1] * direction
+    slope, size, outside = reduced([rates, abs(rates)], [abs(z / far - image) / rows])
+    return (outside <= eps**_ZERO) & (slope + recession < -(eps**_CLEAR) * (size + abs(recession)))

@@ -7,8 +7,12 @@ Only the chosen route is traced and compiled.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
+from prisma_jax.methods.dense_newton.matrices import has_diagonal_jacobian
+from prisma_jax.methods.dense_newton.method import Newton
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
@@ -20,11 +24,18 @@ from prisma_jax.solver.large import Large
 from prisma_jax.solver.options import default_tol, residual_tol
 from prisma_jax.solver.prepare import prepare
 from prisma_jax.solver.regression import as_regression
+from prisma_jax.solver.small import Small
 from prisma_jax.terms.base import Term
 
 # The error in x is about the square root of the gap, and Newton's method gains digits so cheaply
 # that in float64 this is the default: for a regression, and for denoising so few unknowns.
 _NEWTON_TOL, _FEW_TO_DENOISE = 1e-9, 500
+
+# Up to this many unknowns, Newton's factorisations cost less than first-order steps do.
+MOST_SMALL = 256
+
+# And up to this many entries in the maps of g, which it forms.
+_MOST_ENTRIES = 10**6
 
 
 class Route(NamedTuple):
@@ -71,7 +82,7 @@ def route(
 def plan(problem: Problem, x0: Tree, method: Method | None, has_tol: bool = False) -> Plan:
     """The first of the routes that suits ``problem``, or the one for a chosen ``method``."""
     dtype = tree.real_dtype(x0)
-    if method is not None:
+    if method is not None and type(method) is not Newton:
         method = as_method(method)
         arranged = method.arrange(problem)
         ready, valid = prepare(arranged, x0)
@@ -79,15 +90,29 @@ def plan(problem: Problem, x0: Tree, method: Method | None, has_tol: bool = Fals
         return Plan(task, valid, residual_tol(dtype), "")
 
     tight = _NEWTON_TOL if dtype.itemsize == 8 else default_tol(dtype)
-    if regression := as_regression(problem, x0):
+    if method is None and (regression := as_regression(problem, x0)):
         reason = "f is a known loss of a design matrix and the penalty is separable"
         return Plan(*regression, tight, reason)
-    if denoising := as_denoising(problem, x0):
+    if method is None and (denoising := as_denoising(problem, x0)):
         reason = "f is a squared distance and g is a finite term of a linear map"
         few = denoising[0].unknowns <= _FEW_TO_DENOISE
         return Plan(*denoising, tight if few else default_tol(dtype), reason)
 
     arranged = Recentred().arrange(problem)
-    ready, valid = prepare(arranged, x0)
-    task = Large.of(ready, x0, problem.places_in(arranged), has_tol)
+    (ready, valid), places = prepare(arranged, x0), problem.places_in(arranged)
+    if method is not None or _is_small(ready, x0):
+        reason = f"its {tree.size(x0)} unknowns are few enough to form its matrices"
+        return Plan(Small(ready, x0, places), valid, residual_tol(dtype), reason)
+    task = Large.of(ready, x0, places, has_tol)
     return Plan(task, valid, default_tol(dtype), "the problem is large and has no special form")
+
+
+def _is_small(problem: Problem, x0: Tree) -> bool:
+    """A term that is not entrywise has a dense Jacobian, which is factorised too."""
+    unknowns, images = tree.size(x0), jax.eval_shape(Problem.images, problem, x0)
+    pairs = zip(problem.outer, images, strict=True)
+    return (
+        unknowns <= MOST_SMALL
+        and unknowns * tree.size(images) <= _MOST_ENTRIES
+        and all(tree.size(y) <= MOST_SMALL or has_diagonal_jacobian(term, y) for term, y in pairs)
+    )

@@ -9,13 +9,14 @@ Hessian is symmetric, which lets MINRES solve for the derivative. Its variables 
 units that balance that Hessian.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import rounding, tree
+from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.krylov import Operator
@@ -23,7 +24,8 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.scaling import magnitude
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
-from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point
+from prisma_jax.solver import ties
+from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point, with_tangent
 from prisma_jax.solver.termination.decrement import Multipliers
 
 # Up to this many unknowns, a factorisation costs less than the steps of MINRES that it saves.
@@ -43,7 +45,7 @@ class Saddle(NamedTuple):
     value: Array
 
 
-class _Balanced(NamedTuple):
+class Balanced(NamedTuple):
     """A problem whose saddle point is (x / units, y·roots)."""
 
     problem: Problem
@@ -66,15 +68,18 @@ def differentiate(
         y, steps, units = _from_state(stacked, state)
     else:
         y, steps, units = _settled(Stacked(lax.stop_gradient(problem), state.x), state.x, found)
-    balanced = _Balanced(problem, stacked.like, units, jnp.sqrt(steps))
+    balanced = Balanced(problem, stacked.like, units, jnp.sqrt(steps))
     reduce = None
     if stacked.unknowns <= _MOST_DENSE and found is not None:
         reduce = _preconditioned
     elif problem.h is not None and not problem.g:
         balanced, reduce = balanced._replace(units=balanced.roots), _on_active_set
     point = tree.to_vector(state.x) / balanced.units, y * balanced.roots
-    point = stationary_point(_gradient, balanced, point, trusted, reduce=reduce)
-    value = optimal_value(_lagrangian, balanced, point, value, trusted)
+    fixed = Stacked(lax.stop_gradient(problem), state.x)
+    tied = ties.tied_rows(fixed, tree.to_vector(state.x), y, steps, units)
+    freed = point[0], ties.released(point[1], tied)
+    point = with_tangent(point, stationary_point(gradient, balanced, freed, trusted, reduce=reduce))
+    value = optimal_value(lagrangian, balanced, point, value, trusted)
     duals = stacked.split(point[1] / balanced.roots)
     return Saddle(
         x=stacked.variable(point[0] * balanced.units),
@@ -117,7 +122,7 @@ def _from_state(stacked: Stacked, state: State) -> Multipliers:
     return Multipliers(stacked.join(duals), jnp.concatenate(steps), units)
 
 
-def _envelope(balanced: _Balanced, point: Tree) -> tuple[Stacked, Array, Array, Array]:
+def _envelope(balanced: Balanced, point: Tree) -> tuple[Stacked, Array, Array, Array]:
     """The problem, x, the prox at the envelope's argument, and the envelope's gradient times √β."""
     problem, like, units, roots = balanced
     stacked, x = Stacked(problem, like), units * point[0]
@@ -126,7 +131,7 @@ def _envelope(balanced: _Balanced, point: Tree) -> tuple[Stacked, Array, Array, 
     return stacked, x, z, (w - z) / roots
 
 
-def _lagrangian(balanced: _Balanced, point: Tree) -> Array:
+def lagrangian(balanced: Balanced, point: Tree) -> Array:
     """Without −Σ βᵢyᵢ²/2, which holds none of the problem's numbers."""
     stacked, x, z, away = _envelope(balanced, point)
     pairs = zip(stacked.terms, stacked.split(z), strict=True)
@@ -134,7 +139,7 @@ def _lagrangian(balanced: _Balanced, point: Tree) -> Array:
     return smooth + sum(term.value_at_prox(block) for term, block in pairs) + away @ away / 2
 
 
-def _gradient(balanced: _Balanced, point: Tree) -> Tree:
+def gradient(balanced: Balanced, point: Tree) -> Tree:
     """The Lagrangian's gradient, written out so that no prox is differentiated for it."""
     stacked, x, _, away = _envelope(balanced, point)
     along_x = stacked.smooth(x)[1] + stacked.pull(away / balanced.roots)
@@ -145,15 +150,28 @@ def _preconditioned(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
     """Precondition with the Hessian's block in x, after which ∇²f's conditioning is gone."""
     first, second = b
     matrix = dense.matrix_of(lambda x: hessian((x, jnp.zeros_like(second)))[0], first)
-    # The last digits take few steps now, and a derivative may hang on the residual's small entries.
-    # In float64 a shift keeps the rounding along a singular direction below that tolerance.
-    eps, is_double = rounding.eps(first), first.dtype.itemsize == 8
-    tol, shift = (rounding.slack(first), eps**0.5) if is_double else (eps, 0.0)
+    # In float64 a shift keeps the rounding along a singular direction below the tolerance.
+    shift = rounding.eps(first) ** 0.5 if first.dtype.itemsize == 8 else 0.0
     solve = dense.cholesky_solver(matrix, shift * jnp.diagonal(matrix))
-    move = minres(hessian, b, tol=tol, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
-    return tree.scale(
-        jnp.where(eps * tree.norm(move[0]) > _MOST_BLUR * tree.norm(b), jnp.nan, 1), move
-    )
+    solver = functools.partial(minres, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
+    return to_the_last_digits((1, -1), solver, hessian, b)
+
+
+def to_the_last_digits(signs: Tree, minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
+    """They take few steps after a factorisation, and a derivative may hang on them.
+
+    A redundant row makes the Hessian singular. Two roundings on its diagonal, with ``signs`` of +1
+    for x and −1 for y, keep the rounding of b from carrying the move far along that direction.
+    """
+    eps = rounding.eps(b)
+    tol = rounding.slack(b) if tree.real_dtype(b).itemsize == 8 else eps
+
+    def shifted(move: Tree) -> Tree:
+        return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)
+
+    move = minres(shifted, b, tol=tol)  # type: ignore[call-arg]
+    blurred = eps**2 * kernels.dot(move, move) > _MOST_BLUR**2 * kernels.dot(b, b)
+    return tree.scale(jnp.where(blurred, jnp.nan, 1), move)
 
 
 def _on_active_set(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:

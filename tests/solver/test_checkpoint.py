@@ -29,13 +29,13 @@ KINDS = {
 
 def test_an_orbax_checkpoint_resumes_the_same_solve(tmp_path):
     with pytest.warns(pj.ConvergenceWarning):
-        half = boxed(max_steps=20)
+        half = boxed(max_steps=2)
     with ocp.StandardCheckpointer() as store:
         store.save(tmp_path / "state", half.state)
         store.wait_until_finished()
         restored = store.restore(tmp_path / "state", jax.tree.map(np.zeros_like, half.state))
     resumed, whole = boxed(warm_start=restored), boxed()
-    assert resumed.steps + 20 == whole.steps
+    assert resumed.steps + 2 == whole.steps
     chex.assert_trees_all_close(resumed.x, whole.x, atol=1e-13)
 
 

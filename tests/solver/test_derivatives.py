@@ -75,7 +75,7 @@ def test_an_unfinished_solve_has_no_derivative():
     def slopes(max_steps):
         return jax.jacfwd(lambda lam: (s := lasso(lam, max_steps=max_steps)).x.sum() + s.value)(LAM)
 
-    assert np.isnan(jax.jit(slopes)(2)) and np.isfinite(jax.jit(slopes)(1000))
+    assert np.isnan(jax.jit(slopes)(1)) and np.isfinite(jax.jit(slopes)(1000))
 
 
 @pytest.mark.slow

@@ -85,14 +85,14 @@ def test_an_empty_set_is_infeasible():
 
 def test_the_warning_points_at_the_caller():
     with pytest.warns(pj.ConvergenceWarning, match="Raise max_steps") as caught:
-        sol = pj.solve(X0, f=loss(), g=L1(1.0), max_steps=3)
+        sol = pj.solve(X0, f=loss(), g=L1(1.0), max_steps=1)
     assert caught[0].filename == __file__
-    assert sol.steps == 3 and pj.Status(sol.status) is pj.Status.MAX_STEPS
+    assert sol.steps == 1 and pj.Status(sol.status) is pj.Status.MAX_STEPS
 
 
 def test_throw_raises_under_jit_and_vmap_too():
     with pytest.raises(pj.ConvergenceError, match="MAX_STEPS"):
-        lasso(max_steps=3, throw=True)
+        lasso(max_steps=1, throw=True)
     sweep = jax.jit(jax.vmap(lambda lam: lasso(lam, throw=True).x))
     np.testing.assert_allclose(sweep(jnp.array([1.0, 2.0]))[1], lasso(2.0).x, atol=1e-12)
     with pytest.raises(Exception, match="INVALID_INPUT"):

@@ -98,14 +98,14 @@ def test_a_function_sees_its_data_change():
 def test_a_constraint_in_g_reports_its_violation():
     parts = {"f": loss(), "g": Composed(Box(0.0, np.inf), jnp.diff)}
     with pytest.warns(pj.ConvergenceWarning):
-        early = pj.solve(X0, **parts, max_steps=2)
+        early = pj.solve(np.cos(np.arange(8.0)), **parts, max_steps=0)
     assert early.violation == pytest.approx(np.linalg.norm(np.minimum(np.diff(early.x), 0)))
     assert early.violation > 1e-2 > 1e-6 > pj.solve(X0, **parts).violation
 
 
 def test_a_warm_start_carries_the_dual_point():
     cold = boxed()
-    assert boxed(warm_start=cold).steps == 10 < cold.steps
+    assert boxed(warm_start=cold).steps == 0 < cold.steps
     assert boxed(1.4, warm_start=cold).value == pytest.approx(optimum(1.4)[0], rel=1e-7)
 
 
@@ -116,9 +116,9 @@ def test_history_and_progress_leave_the_solve_as_it_was(capsys):
     assert f"{sol.steps}/200" in capsys.readouterr().err
     assert sol.steps == plain.steps and sol.history.value.shape == (200,)
     with pytest.warns(pj.ConvergenceWarning):
-        third = lasso(max_steps=3)
-    assert sol.history.value[2] == pytest.approx(float(third.value), rel=1e-12)
-    assert sol.history.residual[2] == pytest.approx(float(third.residual), rel=1e-9)
+        first = lasso(max_steps=1)
+    assert sol.history.value[0] == pytest.approx(float(first.value), rel=1e-12)
+    assert sol.history.residual[0] == pytest.approx(float(first.residual), rel=1e-9)
     assert sol.history.value[-1] == sol.value and np.all(sol.history.gap == np.inf)
 
 

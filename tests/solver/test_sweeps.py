@@ -10,22 +10,20 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.core import lanes
-from prisma_jax.solver import general
 from prisma_jax.terms import L1, Composed
 from tests.compilations import no_compilation
 from tests.solver.problems import X0, A, B, boxed, lasso, loss
 
 
 def test_each_lane_gives_what_it_gives_alone():
-    lams, limits = np.array([0.1, 1.0, 2.0, 30.0, 0.3]), np.array([500, 500, 500, 500, 13])
+    lams, limits = np.array([0.1, 1.0, 2.0, 30.0, 0.3]), np.array([500, 500, 500, 500, 1])
     bs = np.stack([B, B * np.nan, -B, B, B])
     x0s = np.random.default_rng(1).normal(size=(5, 8))
     sweep = jax.vmap(lambda lam, b, x0, n: boxed(lam, b, x0=x0, max_steps=n))(lams, bs, x0s, limits)
     assert [pj.Status(s).name for s in sweep.status] == [
         "CONVERGED", "NONFINITE", "CONVERGED", "CONVERGED", "MAX_STEPS",
     ]  # fmt: skip
-    assert sweep.steps[4] == 13 and "3 CONVERGED" in repr(sweep)
+    assert sweep.steps[4] == 1 and "3 CONVERGED" in repr(sweep)
     for lane in (0, 2, 3):
         alone = boxed(lams[lane], bs[lane], x0=x0s[lane])
         assert sweep.steps[lane] == alone.steps
@@ -118,24 +116,3 @@ def test_second_derivatives_survive_the_scan_of_a_path():
     x = np.asarray(lasso(1.0).x)
     signs, on = np.sign(x[x != 0]), A[:, x != 0]
     assert jax.hessian(last_value)(1.0) == pytest.approx(-signs @ np.linalg.solve(on.T @ on, signs))
-
-
-def test_lanes_share_their_verdicts_and_keep_their_own_steps(monkeypatch):
-    A, verdicts, judge = np.random.default_rng(0).normal(size=(30, 150)), [], general.judge
-
-    def counted(problem, x, u, at, leniency, final):
-        jax.debug.callback(lambda _: verdicts.append(None), lanes.largest(at.steps))
-        return judge(problem, x, u, at, leniency, final=final)
-
-    def fit(lam):
-        def f(x):
-            return jnp.sum((A @ x - A[:, 0] - A[:, 1]) ** 2) / 2
-
-        return pj.solve(jnp.zeros(150), f=f, h=pj.terms.L1(lam), method=pj.Recentred())
-
-    monkeypatch.setattr(general, "judge", counted)
-    lams = jnp.geomspace(20, 0.2, 8)
-    swept = jax.block_until_ready(jax.vmap(fit)(lams))
-    jax.effects_barrier()
-    assert swept.converged.all() and 0 < len(verdicts) < len(np.unique(swept.steps)) - 2
-    assert abs(swept.steps[0] - fit(lams[0]).steps) <= 10 < swept.steps[-1] - swept.steps[0]

@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import partial_eval
 
+from prisma_jax.core.jax_internals.staging import has_jvp
 from prisma_jax.core.tree import Tree
 
 
@@ -40,3 +41,11 @@ def is_affine(fun: Callable[[Tree], Array], like: Tree) -> bool:
 def is_local(fun: Callable[[Tree], Tree], like: Tree) -> bool:
     """Whether a function's program has no matrix product, like a stencil or an FFT."""
     return "dot_general" not in str(jax.make_jaxpr(fun)(like))
+
+
+def has_constant_jacobian(fun: Callable[[Array], Array], like: Array) -> bool:
+    """Whether the program of a function's derivative never reads the point."""
+    if not has_jvp(fun, like):
+        return False
+    jaxpr = jax.make_jaxpr(lambda x, move: jax.jvp(fun, (x,), (move,))[1])(like, like).jaxpr
+    return not partial_eval.dce_jaxpr(jaxpr, [True])[1][0]

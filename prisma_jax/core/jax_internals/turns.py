@@ -45,6 +45,8 @@ def call(
     """
     routine, (leaves, structure) = tree.precise(routine), jax.tree.flatten(A)
     traced, like = jax.make_jaxpr(routine, return_shape=True)(A)
+    if traced.effects:  # such as a progress bar's, which a primitive would have to declare
+        return routine(A)
     on_mesh, count = bool(jax.sharding.get_abstract_mesh().auto_axes), len(leaves)
     portable = on_mesh and not inputs.is_traced(traced.consts)
 

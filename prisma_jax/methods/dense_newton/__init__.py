@@ -1,0 +1,1 @@
+"""Newton's method on explicit matrices, for small problems. ``step.py`` describes it."""

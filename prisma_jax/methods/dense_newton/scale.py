@@ -1,0 +1,79 @@
+"""The natural sizes of a small problem's variables and rows, read from its matrices."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.methods.dense_newton.matrices import Explicit
+
+# Passes of Ruiz's equilibration. They add up, since each scaling goes on from the last.
+_PASSES = 3
+
+
+class Scale(NamedTuple):
+    """With these, weights·x² and τ·y² are both about ``energy``, entry by entry."""
+
+    weights: Array  # for each variable: its curvature, or a force over a length if that is more
+    steps: Array  # τ, for each row: about the diagonal of M·diag(weights)⁻¹·Mᵀ
+    energy: Array
+
+
+class Sample(NamedTuple):
+    """What was seen near x."""
+
+    gradient: Array
+    curvature: Array  # the diagonal of ∇²f
+    missed: Array  # Σ p²/τ, for the primal residual p
+    gap: Array  # Fenchel–Young's
+
+
+def rescaled(model: Explicit, old: Scale, seen: Sample, x: Array, y: Array) -> Scale:
+    """Equilibrate [∇²f; K] (Ruiz, 2001), then set the level from the sizes of x and its forces."""
+    n, shape = model.unknowns, seen.curvature
+    if not model.is_quadratic:  # a loss such as the logistic has no curvature far out, but a slope
+        (work,) = kernels.reduced([abs(seen.gradient * x)])
+        shape = jnp.maximum(shape, tree.ratio(seen.gradient**2, n * work))
+    weights = _equilibrated(model, shape, old.weights)
+
+    push = abs(seen.gradient) + model.pull(jnp.where(model.of_g, abs(y), 0), abs)
+    squares, bend, overall, work, total, cost = kernels.reduced(
+        [
+            weights * x**2,
+            (seen.curvature / weights) ** 2,
+            push**2 / weights,
+            push * abs(x),
+            jnp.sqrt(weights) * abs(x),
+            abs(seen.gradient),
+        ]
+    )
+    bend, overall = jnp.sqrt(bend / n), jnp.sqrt(overall / n)
+    length = jnp.sqrt(jnp.maximum(squares / n, seen.missed / max(model.rows, 1)))
+    # A huge cost on a variable that stays at zero does no work, and so hardly counts.
+    force = tree.ratio(work, total, overall) + rounding.eps(x) * overall
+    length = tree.positive_or(length, tree.positive_or(force / bend, 1))
+    force = jnp.maximum(force, seen.gap / (n * length))  # a penalty's slope, before y knows it
+    level = tree.positive_or(jnp.maximum(force / length, bend), 1)
+    if all(term.is_indicator for term in model.terms):  # with no cost, y and the level would vanish
+        level = jnp.where(cost + bend > 0, level, 1)
+    return Scale(level * weights, model.tied(_rows(model, weights) / level), level * length**2)
+
+
+def _rows(model: Explicit, weights: Array) -> Array:
+    return tree.positive_or(model.image(1 / weights, jnp.square), 1)
+
+
+def _equilibrated(model: Explicit, curvature: Array, weights: Array) -> Array:
+    matrices = [block.matrix for block in model.blocks if block.matrix is not None]
+    if not sum(map(len, matrices)):
+        return tree.positive_or(curvature, weights)
+    squares = jnp.concatenate(matrices) ** 2
+
+    def improve(_: int, weights: Array) -> Array:
+        columns = (1 / tree.positive_or(squares @ (1 / weights), 1)) @ squares
+        return tree.positive_or(
+            jnp.maximum(curvature, columns * len(weights) / len(squares)), weights
+        )
+
+    return lax.fori_loop(0, _PASSES, improve, weights)

@@ -1,0 +1,156 @@
+"""Runs of local steps and rounds of the method of multipliers: when each ends, and what follows."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.linalg import dense
+from prisma_jax.methods.dense_newton.matrices import Explicit
+from prisma_jax.methods.dense_newton.scale import Sample, Scale, rescaled
+
+# The first run ends after this many steps that do not halve its least residual, and a later one
+# after the second count. Any ends at once if the residual's square grows by the last factor.
+_FIRST_IDLE_STEPS, _IDLE_STEPS, _DIVERGED = 4, 2, 1e6
+
+# A round that has not ended after this many steps is given up, and an easier one takes its place.
+_LONGEST_ROUND = 50
+
+# β and ρ begin at these shares of their natural sizes, and never exceed them. A small β makes few
+# rounds, each hard unless it begins with the right active set, as a warm start nearly does.
+_FIRST_BETA, _WARM_BETA, _FIRST_RHO = 0.1, 1e-3, 1e-3
+
+# After a round the β of the row that misses most shrinks by this factor and the others in
+# proportion, and ρ by the second.
+_BETA_SHRINKS, _RHO_SHRINKS = 100.0, 10.0
+
+# Rounds that may pass without halving the residual: enough for ρ to shrink through a precision.
+_IDLE_ROUNDS = 20
+
+
+class Round(NamedTuple):
+    """The subproblem of the method of multipliers, and what the last one showed."""
+
+    centre: Array
+    u: Array
+    beta: Array  # these two are shares of their natural sizes
+    rho: Array
+    best: Array  # the least residual so far
+    idle: Array  # rounds since that last halved
+    energy: Array  # the scale's, before the first round
+
+
+class Iterate(NamedTuple):
+    """Where the method stands. Runs and rounds both begin at the round's ``centre`` and ``u``."""
+
+    x: Array
+    y: Array
+    local: Array  # whether this is a run of local steps, and not a round
+    taken: Array  # steps in this run or round
+    before: Array  # and in the round that has just ended, if one has
+    least: Array  # the least squared residual of this run
+    idle: Array  # its steps since that last halved
+    passed: Array  # whether some point has met the test
+    extends: Array  # whether f has proved not to be finite just outside h's domain
+    lift: Array  # what the factorisation adds to the diagonal, as a share of it
+    seen: Sample
+    scale: Scale
+    round: Round
+
+
+def start(model: Explicit, x: Array, y: Array, is_warm: Array) -> Iterate:
+    """A run from x, where f must be finite, and y. Unless it ``is_warm``, h's y cancels ∇f."""
+    _, gradient, hessian, _ = model.second_order(x)
+    if model.problem.h is not None:
+        guess = jnp.concatenate([y[: model.smoothed], -gradient])
+        y = jnp.where(is_warm, y, guess)
+    one, rows, none, no = jnp.ones((), x.dtype), jnp.ones_like(y), jnp.int32(0), jnp.asarray(False)
+    far, beta = one * jnp.inf, tree.cast(jnp.where(is_warm, _WARM_BETA, _FIRST_BETA), x)
+    return Iterate(
+        x=x,
+        y=y,
+        local=~no,
+        taken=none,
+        before=none,
+        least=far,
+        idle=none,
+        passed=no,
+        extends=no,
+        lift=one * dense.least_lift(x),
+        seen=Sample(gradient, dense.diagonal(hessian), 0 * one, 0 * one),
+        scale=Scale(jnp.ones_like(x), rows, one),
+        round=Round(x, y, beta * rows, _FIRST_RHO * one, far, none, 0 * one),
+    )
+
+
+def begun(model: Explicit, s: Iterate) -> Iterate:
+    """``s``, ready for a step: a new run or round gets its start and its scale."""
+
+    def begin() -> tuple[Array, Array, Scale, Round]:
+        x, y = tree.where(s.local, (s.x, s.y), (s.round.centre, s.round.u))
+        new = tree.where(s.local & (s.before > 0), _reviewed(model, s), s.round)
+        scale = rescaled(model, s.scale, s.seen, x, y)
+        first = jnp.where(new.best < jnp.inf, new.energy, jnp.maximum(new.energy, scale.energy))
+        return x, y, scale, new._replace(centre=x, u=y, energy=first)
+
+    x, y, scale, new = kernels.when(s.taken == 0, begin, (s.x, s.y, s.scale, s.round))
+    return s._replace(x=x, y=y, scale=scale, round=new)
+
+
+def moved(s: Iterate, x: Array, y: Array, merit: Array, solved: Array, afresh: Array) -> Iterate:
+    """``s`` after a step to x and y, from a point with this ``merit``.
+
+    A round may be ``solved``. A run may be asked to begin ``afresh`` from where it has led.
+    """
+    taken, halved = s.taken + 1, merit < s.least / 4
+    idle = jnp.where(halved, 0, s.idle + 1)
+    patience = jnp.where(s.round.best < jnp.inf, _IDLE_STEPS, _FIRST_IDLE_STEPS)
+    dropped = (idle >= patience) | ~(merit / _DIVERGED < s.least)
+    ends = jnp.where(s.local, dropped & ~afresh, solved | (taken >= _LONGEST_ROUND))
+    return s._replace(
+        x=x,
+        y=jnp.where(s.local | solved, y, s.y),  # the y of an unfinished round is no good
+        local=s.local ^ ends,
+        taken=jnp.where(ends | afresh, 0, taken),
+        before=jnp.where(s.local, 0, taken),
+        least=jnp.where(s.local & ~afresh, jnp.where(halved, merit, s.least), jnp.inf),
+        idle=idle,
+    )
+
+
+def is_stalled(s: Iterate) -> Array:
+    """Whether rounds gain no more, or x or u has grown past all precision, as with no solution."""
+    energy = s.scale.energy
+    most = rounding.limits(energy).max ** 0.75
+    grown = ~(energy < jnp.minimum(s.round.energy * rounding.eps(energy) ** -1.5, most))
+    return ((s.round.idle >= _IDLE_ROUNDS) | grown) & ~s.local
+
+
+def _reviewed(model: Explicit, s: Iterate) -> Round:
+    """β and ρ for the next round, from how far the last one moved x and y."""
+    old, eps, (weights, steps, energy) = s.round, rounding.eps(s.x), s.scale
+    beta = old.beta * steps
+    misses = abs(beta * (s.y - old.u))
+    size = model.image(abs(s.x), abs) + abs(beta * old.u) + 1e-3 * jnp.sqrt(energy * steps)
+    missed = jnp.where(misses > rounding.cancellation(s.x) * size, misses * lax.rsqrt(steps), 0)
+    squares, worst = kernels.reduced([weights * (s.x - old.centre) ** 2], [missed])
+    move = jnp.sqrt(squares / (model.unknowns * energy))
+
+    shares = old.beta / jnp.maximum(_BETA_SHRINKS * tree.ratio(missed, worst), 1)
+    # A small β magnifies rounding, and makes a round hard.
+    unfinished = s.before >= _LONGEST_ROUND
+    shares = jnp.where((worst > 0) & ~unfinished, shares, _RHO_SHRINKS * old.beta)
+
+    pull = old.rho * move
+    easy = jnp.where(s.before <= 2, _RHO_SHRINKS, 1)  # then the next can go much further
+    rho = jnp.where(unfinished, _RHO_SHRINKS * old.rho, old.rho / _RHO_SHRINKS / easy)
+
+    residual = jnp.maximum(worst * lax.rsqrt(energy), pull)
+    halved = residual < old.best / 2
+    return old._replace(
+        beta=model.tied(jnp.clip(shares, eps**0.6, _FIRST_BETA)),
+        rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
+        best=jnp.where(halved, residual, old.best),
+        idle=jnp.where(halved, 0, old.idle + 1),
+    )

@@ -1,0 +1,189 @@
+"""The route for small problems: Newton's method alone, on explicit matrices."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from prisma_jax.core import kernels, lanes, tree
+from prisma_jax.core.pytree import static
+from prisma_jax.core.tree import Tree
+from prisma_jax.methods.dense_newton import schedule
+from prisma_jax.methods.dense_newton.matrices import Explicit
+from prisma_jax.methods.dense_newton.method import as_state, in_domain
+from prisma_jax.methods.dense_newton.scale import Scale
+from prisma_jax.methods.dense_newton.schedule import Iterate
+from prisma_jax.methods.dense_newton.step import Factors, Tested, step
+from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.scaling import Scaling
+from prisma_jax.methods.stacked import Stacked
+from prisma_jax.methods.state import State
+from prisma_jax.solver import rays
+from prisma_jax.solver.chosen import Still
+from prisma_jax.solver.driver import StageMaker, Task
+from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.options import residual_tol
+from prisma_jax.solver.resumable import read_x
+from prisma_jax.solver.saddle import differentiable
+from prisma_jax.solver.solution import Solution
+from prisma_jax.solver.status import RUNNING, Status
+from prisma_jax.solver.termination.gap import duality_gap
+from prisma_jax.terms.composed import Composed
+
+# Within this error a point is judged by its error, and further out by its value.
+_NEAR = 1e-3
+
+# With more numbers than this, the lanes of a ``vmap`` gain by sharing their matrix products.
+_MOST_IN_TURN = 2**15
+
+
+class Earlier(NamedTuple):
+    """A warm start, read. A cold one has the same shapes, and so the same compilation."""
+
+    x: Tree
+    y: tuple[Tree, ...]  # for each term
+    is_warm: Any
+    memory: Tree  # of a state that came alone and has this problem's shapes; else None
+
+
+class Progress(NamedTuple):
+    """Where the method stands, the best point that it has tested, and its last factors."""
+
+    iterate: Iterate
+    best: Tested
+    factors: Factors
+
+
+class Small(Task):
+    """Each check is a Newton step, which tests the point that it starts from."""
+
+    problem: Problem
+    x0: Tree
+    places: Any = static()  # of the user's terms among the arranged ones
+    name: ClassVar[str] = "solve"
+    route: ClassVar[str] = "small"
+    state_type: ClassVar[Any] = State
+
+    @property
+    def in_turn(self) -> bool:
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self)) <= _MOST_IN_TURN
+
+    def read_state(self, state: State | None, result: Solution | None) -> Earlier:
+        x, has_h = read_x(state, self.x0), self.problem.h is not None
+        like = jax.eval_shape(Problem.images, self.problem, self.x0) + (self.x0,) * has_h
+        if state is None or not tree.same_shapes(y := state.u + (state.v,) * has_h, like):
+            y = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+            return Earlier(x, y, np.False_, None)
+        y = jax.tree.map(lambda old, new: old.astype(new.dtype), y, like)
+        is_own = result is None and isinstance(state.memory, dict) and "iterate" in state.memory
+        return Earlier(x, y, np.True_, state.memory if is_own else None)
+
+    def start(self, earlier: Earlier) -> Earlier:
+        return earlier
+
+    def stages(self) -> Sequence[StageMaker]:
+        return (self._newton,)
+
+    def _first(self, model: Explicit, earlier: Earlier) -> Iterate:
+        x, y = tree.to_vector(earlier.x), model.join(earlier.y)
+        sound = jnp.isfinite(sum(kernels.reduced([x**2, y**2])))
+        x, y = in_domain(model, tree.where(sound, earlier.x, self.x0)), jnp.where(sound, y, 0)
+        fresh = schedule.start(model, x, y, earlier.is_warm & sound)
+        if earlier.memory is None:
+            return fresh
+        stored, like = earlier.memory["iterate"], kernels.pack(fresh)
+        if jax.tree.leaves(tree.shapes(stored)) != jax.tree.leaves(tree.shapes(like)):
+            return fresh
+        return tree.where(earlier.memory["resumes"] & sound, kernels.unpack(stored, fresh), fresh)
+
+    def _newton(self, earlier: Earlier, steps: Array, tol: Array) -> Stage:
+        model = Explicit(self.problem, self.x0)
+        first, one_step = self._first(model, earlier), jax.jit(lambda s, tol: step(model, s, tol))
+        unknown = jnp.full_like(tol, jnp.inf)
+        (slope,) = kernels.reduced([first.seen.gradient])
+        hopeless = jnp.where(jnp.isfinite(slope), RUNNING, int(Status.NONFINITE))
+        for term in model.terms:
+            hopeless = jnp.where(term.is_empty(), int(Status.INFEASIBLE), hopeless)
+
+        def check(_: None, at: Occasion) -> Check:
+            old, best, _ = at.note
+            local = old.local | (at.last & (old.taken > 0))  # only a local step tests its point
+            new, tested, factors = one_step(old._replace(local=local), at.tol)
+            replaces = local & _is_better(tested, best, old.local & (old.taken > 0), at.tol)
+            best = tree.where(replaces | (at.steps == 0), tested, best)
+            status = jnp.where(schedule.is_stalled(new), int(Status.STALLED), RUNNING)
+            status = jnp.where(hopeless == RUNNING, status, hopeless)
+            note = Progress(tree.where(at.last, old, new), best, factors)
+            value = jnp.where(jnp.isnan(best.value), unknown, best.value)
+            return Check(None, value, unknown, best.errors.residual, best.error, status, note)
+
+        note = Progress(first, *tree.zeros_like(jax.eval_shape(one_step, first, tol)[1:]))
+        return Stage(Still(), None, None, check, 1, lambda _, found: found.note, note=note)
+
+    def _diagnosed(self, s: Iterate, status: Array) -> Array:
+        """INFEASIBLE or UNBOUNDED in place of STALLED, if the way that ``s`` has run proves it."""
+
+        def diagnose() -> Array:
+            scaling = Scaling(lax.rsqrt(s.scale.weights), jnp.sqrt(s.scale.steps), s.seen.curvature)
+            found = rays.diagnose(
+                Stacked(self.problem, self.x0), s.round.centre, s.round.u, scaling
+            )
+            return found.astype(status.dtype)
+
+        return lanes.when(status == int(Status.STALLED), diagnose, status)
+
+    def trusts(self, run: Run) -> Array:
+        """Also a point that stopped short, but meets the test's residuals at the default tol."""
+        best = run.state.best
+        near = (best.errors.residual <= residual_tol(best.x.dtype)) & (best.error < _NEAR)
+        return (run.status == int(Status.CONVERGED)) | (near & (run.status <= int(Status.STALLED)))
+
+    def result(self, run: Run) -> Solution:
+        (s, best, factors), fixed = run.state, lax.stop_gradient(self)
+        stacked = Stacked(fixed.problem, fixed.x0)
+        best = best._replace(x=_with_exact_zeros(stacked, best, s.scale))
+        x, duals, value = differentiable(
+            self.problem, self.x0, best, s.scale, factors, self.trusts(run)
+        )
+        # What has run away would only mislead the next solve.
+        status = fixed._diagnosed(s, run.status)
+        failed = status > int(Status.STALLED)
+        cold = tree.to_vector(fixed.x0), jnp.zeros_like(best.y)
+        x_kept, y_kept = tree.where(failed, cold, (best.x, best.y))
+        state = as_state(stacked, s, x_kept, y_kept, run.steps, run.status == int(Status.MAX_STEPS))
+        names = "primal_residual", "dual_residual", "fenchel_young_gap", "newton_decrement"
+        return Solution.from_run(
+            run,
+            x=x,
+            status=status,
+            value=value,
+            gap=duality_gap(fixed.problem, *lax.stop_gradient((x, duals[: len(state.u)]))),
+            violation=best.violation,
+            state=state,
+            dual=tuple(duals[index] for index in self.places),
+            stats={"newton_steps": run.steps, **dict(zip(names, best.errors, strict=True))},
+        )
+
+
+def _with_exact_zeros(stacked: Stacked, end: Tested, scale: Scale) -> Array:
+    """x comes from h's prox. Where a penalty in g has a zero, x has only the solve's error."""
+    given = stacked.problem.g
+    plain = [i for i, t in enumerate(given) if not (t.is_indicator or isinstance(t, Composed))]
+    if not plain:
+        return end.x
+    z = stacked.split(stacked.prox(stacked.image(end.x) + scale.steps * end.y, scale.steps))
+    zero = jnp.stack([tree.to_vector(z[index]) == 0 for index in plain]).any(axis=0)
+    small = scale.weights * end.x**2 <= residual_tol(end.x.dtype) ** 2 * scale.energy
+    cleared = in_domain(stacked, stacked.variable(jnp.where(zero & small, 0, end.x)))
+    return jnp.where(cleared == 0, 0, end.x)
+
+
+def _is_better(new: Tested, old: Tested, speculative: Array, tol: Array) -> Array:
+    """Values compare only where both points are feasible. Else rounds gain, but runs may not."""
+    feasible = (new.violation == 0) & (old.violation == 0)
+    far = jnp.where(feasible, ~(new.value >= old.value), ~speculative | (new.error < _NEAR))
+    near = jnp.where(old.error < _NEAR, new.error < old.error, far & jnp.isfinite(new.value))
+    return near | (new.error <= tol)
