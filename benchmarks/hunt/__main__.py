@@ -28,6 +28,7 @@ def main() -> int:
         "Converged",
         "False",
         "Excused",
+        "Refused",
         "Gradients compared",
         "Wrong",
     ]
@@ -37,7 +38,10 @@ def main() -> int:
         for name in FAMILIES:
             found = hunt(name, dtype, seeds, size=options.size)
             share = np.mean([one.status == pj.Status.CONVERGED for one in found])
-            flags = [(f.false, f.excused, np.isfinite(f.slope_error), f.wrong_slope) for f in found]
+            flags = [
+                (f.false, f.excused, f.refused, np.isfinite(f.slope_error), f.wrong_slope)
+                for f in found
+            ]
             print(
                 "", dtype, name, f"{share:.1%}", *np.sum(flags, axis=0), "", sep=" | ", flush=True
             )

@@ -132,8 +132,11 @@ def _nonnegative(rng: Generator, shape: Shape) -> Data:
     return {"X": X, "y": X @ x - slopes, "x": x, "v": v} | _start(rng, units)
 
 
-def _programme(rng: Generator, shape: Shape, curved: bool) -> Data:
-    """Minimise ‖Bx‖²/2 + q·x subject to lower ≤ Ax ≤ upper and x ≥ 0."""
+def _programme(rng: Generator, shape: Shape, curved: bool, degenerate: bool = False) -> Data:
+    """Minimise ‖Bx‖²/2 + q·x subject to lower ≤ Ax ≤ upper and x ≥ 0.
+
+    At a ``degenerate`` vertex more rows are tight than it takes to fix x, and those have no price.
+    """
     units, rows = _spread(rng, -3, 3, shape.n), _spread(rng, -4, 6, shape.rows)
     free = rng.permutation(shape.n) < rng.integers(2, shape.n)
     tight = rng.permutation(shape.rows) < (rng.integers(free.sum() + 1) if curved else free.sum())
@@ -145,12 +148,21 @@ def _programme(rng: Generator, shape: Shape, curved: bool) -> Data:
     x, v = free * units * rng.uniform(0.3, 2, shape.n), free * units * rng.normal(size=shape.n)
     prices = tight * rng.uniform(0.3, 2, shape.rows) / rows
     unused = ~free * rng.uniform(0.3, 2, shape.n) * _spread(rng, 0, 7, shape.n) / units  # big M
+    if degenerate:
+        tight |= rng.random(shape.rows) < 0.6
     upper = A @ x + ~tight * rows * rng.uniform(0.3, 2, shape.rows)
     lower = np.where(tight & (rng.random(shape.rows) < 0.3), upper, -np.inf)
     size = _spread(rng, -3, 3)
     q = size**2 * (unused - A.T @ prices - B.T @ (B @ x))
     data = {"A": A, "B": size * B, "q": q, "lower": lower, "upper": upper, "rows": rows}
     return data | {"x": x, "v": v, "moves": tight * (A @ v)} | _start(rng, units)
+
+
+def _costless(rng: Generator, shape: Shape, has_costs: bool) -> Data:
+    """An optimum of zero: only the variables that can stay at zero have costs, if any has."""
+    data, cost = _programme(rng, shape, curved=False), _spread(rng, -3, 3)
+    q = has_costs * cost * (data["x"] == 0) * rng.uniform(0.3, 2, shape.n) / data["units"]
+    return data | {"q": q, "cost": cost}
 
 
 def _programme_parts(d: Data, t: Any) -> dict[str, Any]:
@@ -168,6 +180,11 @@ def _quadratic_value(d: Data, x: np.ndarray) -> float:
 
 def _row_violation(d: Data, x: np.ndarray) -> np.ndarray:
     return np.maximum(d["A"] @ x - d["upper"], d["lower"] - d["A"] @ x) / d["rows"]
+
+
+def _far_violation(d: Data, x: np.ndarray) -> np.ndarray:
+    """Where solutions reach to infinity, a far one has rows of its own size."""
+    return _row_violation(d, x) / max(1, np.mean(abs(x) / d["units"]))
 
 
 def _cone(rng: Generator, shape: Shape) -> Data:
@@ -254,5 +271,20 @@ FAMILIES = {
     ),
     "semidefinite": Family(
         _semidefinite, lambda d, t: {"f": _quadratic(d, t), "h": PSD()}, _quadratic_value
+    ),
+    "degenerate LP": Family(
+        partial(_programme, curved=False, degenerate=True),
+        _programme_parts,
+        _quadratic_value,
+        _row_violation,
+    ),
+    "optimum of zero": Family(
+        partial(_costless, has_costs=True), _programme_parts, _quadratic_value, _far_violation
+    ),
+    "no objective": Family(
+        partial(_costless, has_costs=False),
+        lambda d, t: _programme_parts(d, t) | {"f": None},
+        _quadratic_value,
+        _far_violation,
     ),
 }

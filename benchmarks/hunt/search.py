@@ -25,6 +25,7 @@ class Finding(NamedTuple):
     error: float  # of the objective, beyond rounding and relative; or a constraint's, if larger
     false: bool  # the verdict
     excused: bool  # whether it is true only because the constant in f enlarges the objective
+    refused: bool  # not CONVERGED, though the answer keeps the promise
     slope_error: float  # NaN if the gradient is, or if the answer is too far off to compare
     wrong_slope: bool
 
@@ -54,8 +55,9 @@ def hunt(
 def _solver(parts: Callable[[Data, Any], dict[str, Any]], gradients: bool) -> Any:
     def measure(t: Any, data: Data, method: Any) -> tuple[Any, pj.Solution]:
         terms = parts(data, t)
-        f = terms.pop("f")
-        sol = pj.solve(data["x0"], f=lambda x: f(x) + data["constant"], **terms, method=method)
+        if (f := terms["f"]) is not None:
+            terms["f"] = lambda x: f(x) + data["constant"]
+        sol = pj.solve(data["x0"], **terms, method=method)
         return jnp.sum(sol.x.ravel() / data["units"]), sol._replace(state=None)
 
     def solve(data: Data, method: Any) -> tuple[pj.Solution, Any]:
@@ -68,7 +70,10 @@ def _solver(parts: Callable[[Data, Any], dict[str, Any]], gradients: bool) -> An
 
 
 def _compare(family: Family, data: Data, dtype: str, seed: int, sol: Any, slope: Any) -> Finding:
-    """The constant in f is left out of the optimum, so that it excuses no error."""
+    """The constant in f is left out of the optimum, so that it excuses no error.
+
+    A planted optimum of zero comes with the ``cost`` of a unit move, for errors to be relative to.
+    """
     x, best, status = sol.x.ravel().astype(float), data["x"], pj.Status(int(sol.status))
     optimum = family.objective(data, best)
     nudges = 16 * np.finfo(dtype).eps * np.random.default_rng(0).normal(size=(8, len(best)))
@@ -77,7 +82,8 @@ def _compare(family: Family, data: Data, dtype: str, seed: int, sol: Any, slope:
         rounding += abs(data["constant"]) * np.finfo(dtype).eps
     with np.errstate(all="ignore"):
         # Rounding the data can only lower the true optimum, so below it only a violation counts.
-        error = max(family.objective(data, x) - optimum - rounding, 0) / (abs(optimum) + rounding)
+        excess = max(family.objective(data, x) - optimum - rounding, 0)
+        error = excess / data.get("cost", abs(optimum) + rounding)
         error = max(error, family.violation(data, x).max())
     off = bool(sol.converged) and not error <= PROMISE[dtype]
     allowed = PROMISE[dtype] * abs(optimum + data["constant"])
@@ -96,6 +102,7 @@ def _compare(family: Family, data: Data, dtype: str, seed: int, sol: Any, slope:
         error,
         bool(false),
         bool(excused),
+        not sol.converged and bool(error <= PROMISE[dtype]),
         slope_error,
         slope_error > GRADIENT[dtype],
     )
