@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prisma_jax.core import rounding
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.krylov import largest_eigenvalue
@@ -71,7 +72,7 @@ def _ritz(x: Array, block: Array, level: Array) -> Pairs:
 
 def _filter(x: Array, pairs: Pairs, bottom: Array) -> tuple[Array, Array]:
     """Damp the spectrum between ``bottom`` and the least Ritz value. Also returns the degree."""
-    top, eps = pairs.values[-1], float(jnp.finfo(x.dtype).eps)
+    top, eps = pairs.values[-1], rounding.eps(x)
     half = jnp.maximum((pairs.values[0] - bottom) / 2, eps * (jnp.abs(top) + jnp.abs(bottom)))
     centre = bottom + half
     # The top pair may gain 1/eps on the others; more would lift its rounding above them.

@@ -14,6 +14,7 @@ from prisma_jax.core.jax_internals import devices, placement
 from prisma_jax.core.jax_internals.linear import Direction, linear
 from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.rounding import eps
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import Operator, largest_eigenvalue, scattered
 
@@ -106,7 +107,7 @@ def _probe(K: Operator, structure: jax.tree_util.PyTreeDef, shapes: tuple) -> tu
     x, y = scattered(like, 1), tree.scale(_FAR, scattered(like, 2))
     image = K(x)
     size = tree.norm(image)
-    rounding, fits = jnp.sqrt(jnp.finfo(size.dtype).eps) * size, jnp.asarray(True)
+    rounding, fits = eps(size) ** 0.5 * size, jnp.asarray(True)
     if isinstance(K, _WithAdjoint):  # Its JVP is K itself, whether or not that is linear.
         again = tree.scale(1 / _FAR, tree.sub(K(y), K(tree.add(y, x, -_FAR))))
         u = tree.add(image, scattered(image, 3), size / tree.norm(scattered(image, 3)))

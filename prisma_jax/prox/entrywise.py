@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core.jax_internals.identity import with_derivative
+from prisma_jax.core.rounding import tiny
 from prisma_jax.core.tree import ratio, sqrt
 from prisma_jax.prox.arguments import direction, modulus, operator
 
@@ -93,7 +94,7 @@ def entropy(x: Array, step: Array) -> Array:
     Returns:
         The p that minimises step times that function, plus ‖p − x‖² / 2.
     """
-    negligible = step <= jnp.abs(x) * float(jnp.finfo(x.dtype).tiny) ** 0.5
+    negligible = step <= jnp.abs(x) * tiny(x) ** 0.5
     safe = jnp.where(negligible, 1, step)
     p = safe * omega(x / safe - 1 - jnp.log(safe))
     return jnp.where(negligible, jnp.where(x <= 0, 0, x), p)

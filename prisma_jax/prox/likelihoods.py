@@ -1,9 +1,12 @@
 """Operators of the logistic, Poisson and softmax losses: roots found by Newton's method."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prisma_jax.core import rounding
 from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.linalg.spectral_rules import Push
 from prisma_jax.prox.entrywise import omega
@@ -30,7 +33,7 @@ def exponential(x: Array, step: Array) -> Array:
     """The prox of Σ exp(pᵢ)."""
 
     def tangent(p: Array, given: tuple[Array, Array], push: Push) -> Array:
-        rate = jnp.exp(jnp.minimum(p, jnp.log(jnp.finfo(p.dtype).max) - 1))  # if step is zero
+        rate = jnp.exp(jnp.minimum(p, math.log(rounding.limits(p).max) - 1))  # if step is zero
         return push(lambda moved: moved[0] - moved[1] * rate) / (1 + given[1] * rate)
 
     return with_derivative(tangent, _exponential(*lax.stop_gradient((x, step))), (x, step))
@@ -84,7 +87,7 @@ def log_sum_exp(x: Array, step: Array) -> Array:
 
     def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
         level, before, _, count = carry
-        moving = level - before > jnp.finfo(x.dtype).eps * (1 + abs(level))
+        moving = level - before > rounding.eps(x) * (1 + abs(level))
         return jnp.any(moving) & (count < _MOST_SOFTMAX_STEPS)
 
     falls = lax.while_loop(unfinished, improve, (-t, -2 * t - 1, y, jnp.int32(0)))[2]

@@ -6,12 +6,11 @@ The dual problem is to maximise ⟨Y, M⟩ over ‖Y‖₂ ≤ 1 and |Yᵢⱼ| �
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from prisma_jax.applications.robust_pca.problem import RobustPCAProblem
 from prisma_jax.core import tree
-from prisma_jax.core.rounding import eigh_tolerance
+from prisma_jax.core.rounding import eigh_tolerance, eps
 from prisma_jax.linalg.spectral_routines import eigenvalues
 from prisma_jax.solver.loop import Check
 from prisma_jax.solver.status import RUNNING, Status
@@ -25,7 +24,7 @@ def allowance(shape: tuple[int, ...], dtype: Any, undone: Any = 0.0) -> Any:
     What ``eigh`` leaves ``undone`` enters each bound through a Gram matrix of the short side.
     """
     along, across = min(2 * max(shape) ** 0.5, 256 + max(shape) / 10_000), 6 * min(shape) ** 0.5
-    return float(np.finfo(dtype).eps) * (16 + along + across) + 2 * min(shape) ** 0.5 * undone
+    return eps(dtype) * (16 + along + across) + 2 * min(shape) ** 0.5 * undone
 
 
 def certify(
