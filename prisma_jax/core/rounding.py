@@ -14,20 +14,8 @@ from prisma_jax.core.tree import Tree
 # decomposition, and well below any tolerance that a solve is asked for.
 _MEMBERSHIP_DIGITS = 2 / 3
 
-# A difference below this many roundings of its operands is what the subtraction left behind.
-_CANCELLATION_ROUNDINGS = 8
-
-# XLA sums in a tree, whose error stays near one rounding; this many is ample.
-_ACCUMULATION_ROUNDINGS = 4
-
-# Beside a bound of zero, an entry may stray by this many roundings of the largest entry.
-_STRAY_ROUNDINGS = 4
-
-# Rounding moves a spectrum by about eps·√n of its largest value; this many times that is ample.
-_NOISE_ROUNDINGS = 4
-
-# A computed Gram matrix errs by a few eps of its norm; this many is ample.
-_GRAM_ROUNDINGS = 8
+# XLA sums in a tree, whose error stays near one rounding, so this many is ample for one result.
+_ROUNDINGS = 4
 
 # Rounding moves each entry of a matrix, and of its Cholesky factorisation, by about half a unit in
 # the last place, with signs that mostly cancel in a determinant. This many units cover that.
@@ -74,7 +62,7 @@ def slack(x: Tree) -> float:
 
 def accumulation(like: Tree) -> float:
     """The error of a sum or product relative to its terms, beyond the growth with its length."""
-    return _ACCUMULATION_ROUNDINGS * eps(like)
+    return _ROUNDINGS * eps(like)
 
 
 def visible(like: Tree) -> float:
@@ -83,8 +71,8 @@ def visible(like: Tree) -> float:
 
 
 def cancellation(like: Tree) -> float:
-    """What a subtraction of equal numbers may leave, relative to them."""
-    return _CANCELLATION_ROUNDINGS * eps(like)
+    """What a subtraction of equal numbers may leave, relative to them: the error of each."""
+    return 2 * accumulation(like)
 
 
 def pinned(product: Array) -> Array:
@@ -103,7 +91,7 @@ def is_cancelled(difference: Tree, operand: Tree) -> Array:
 
 def stray(x: Array) -> Array:
     """How far rounding may take an entry of x past a bound of zero, which has no size."""
-    return _STRAY_ROUNDINGS * eps(x) * jnp.max(jnp.abs(x), initial=0, where=jnp.isfinite(x))
+    return accumulation(x) * jnp.max(jnp.abs(x), initial=0, where=jnp.isfinite(x))
 
 
 def cholesky_error(like: Array) -> float:
@@ -131,10 +119,12 @@ def default_eigh_tolerance() -> float:
 
 def noise_level(values: Array, shape: tuple[int, ...]) -> Array:
     """How far each computed eigenvalue or singular value of a matrix may be from the truth."""
-    share = _NOISE_ROUNDINGS * max(shape) ** 0.5 * eps(values)
+    # The errors of the entries have random signs, so they move the spectrum by √n times as much.
+    share = max(shape) ** 0.5 * accumulation(values)
     return (share + min(shape) ** 0.5 * eigh_tolerance(values)) * jnp.max(jnp.abs(values))
 
 
 def gram_noise(top: Array, size: int) -> Array:
     """The same for a computed Gram matrix of this ``size``, whose largest eigenvalue is ``top``."""
-    return (_GRAM_ROUNDINGS * eps(top) + size**0.5 * eigh_tolerance(top)) * top
+    # One error from the product, and one from its decomposition.
+    return (2 * accumulation(top) + size**0.5 * eigh_tolerance(top)) * top

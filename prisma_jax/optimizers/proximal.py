@@ -207,9 +207,8 @@ def _split(
 
 
 def _times(steps: Tree, x: Tree) -> Tree:
-    if isinstance(steps, Array) and steps.ndim == 0:
-        return tree.scale(steps, x)
-    return jax.tree.map(lambda step, leaf: step.astype(leaf.dtype) * leaf, steps, x)
+    is_number = isinstance(steps, Array) and steps.ndim == 0
+    return tree.scale(steps, x) if is_number else tree.times(steps, x)
 
 
 def _largest(x: Tree) -> Array:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,12 @@ import numpy as np
 from jax import Array
 
 from prisma_jax.core import inputs, tree
+
+Shape = Literal["array", "vector", "matrix", "square matrix"]
+
+_NON_NEGATIVE = ("step", "radius", "delta")
+_PROX = "The p that minimises step times that function, plus ‖p − x‖² / 2."
+_PROJECTION = "The point of the set nearest to x."
 
 
 def as_array(value: Any, name: str, *, complex_ok: bool = True) -> Array:
@@ -44,21 +50,22 @@ def scalar(value: Any, x: Any, name: str) -> Array:
     return jnp.asarray(inputs.as_scalar(value, name, tree.real_dtype(x)))
 
 
-def as_matrix(x: Any, *, square: bool = False) -> Array:
-    """``x`` as a matrix, for the spectral operators."""
-    x = as_array(x, "x")
-    if x.ndim != 2 or x.size == 0 or (square and x.shape[0] != x.shape[1]):
-        raise ValueError(f"x must be a {'square ' * square}matrix, but has shape {x.shape}")
+def as_shaped(x: Any, shape: Shape, *, complex_ok: bool = True) -> Array:
+    """``x`` as an array of that kind. A vector or a matrix may not be empty."""
+    x = as_array(x, "x", complex_ok=complex_ok)
+    fits = x.size > 0 and x.ndim == (1 if shape == "vector" else 2)
+    if shape != "array" and not (fits and (shape != "square matrix" or len(x) == x.shape[1])):
+        raise ValueError(f"x must be a {shape}, but has shape {x.shape}")
     return x
 
 
 def operator(
-    *, complex_ok: bool = False, entrywise: bool = False
+    shape: Shape = "array", *, complex_ok: bool = False, entrywise: bool = False
 ) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
-    """Compile an operator, and hand it ``x`` and its parameters as arrays of one precision.
+    """Compile an operator, check its arguments, and state those checks in its docstring.
 
-    Parameters are scalars or, if ``entrywise``, are spread to the shape of ``x``. Those named
-    ``step`` and ``radius`` must not be negative.
+    It is handed ``x`` and its parameters as arrays of one precision. Parameters are scalars or, if
+    ``entrywise``, are spread to the shape of ``x``.
     """
 
     def decorate(fun: Callable[..., Array]) -> Callable[..., Array]:
@@ -67,16 +74,27 @@ def operator(
         @functools.wraps(fun)
         def wrapped(*args: Any, **kwargs: Any) -> Array:
             bound = signature.bind(*args, **kwargs)
-            bound.apply_defaults()
-            x = as_array(bound.arguments.pop("x"), "x", complex_ok=complex_ok)
+            x = as_shaped(bound.arguments.pop("x"), shape, complex_ok=complex_ok)
             parameters = []
             for name, given in bound.arguments.items():
                 value = inputs.as_inexact(given, name)
-                if name in ("step", "radius") and not inputs.is_traced(value):
+                if name in _NON_NEGATIVE and not inputs.is_traced(value):
                     inputs.require(~(value < 0), f"{name} must be non-negative")
                 parameters.append((spread if entrywise else scalar)(value, x, name))
             return compiled(x, *parameters)
 
+        names = list(signature.parameters)[1:]
+        each = ": one, or one for each entry of x" * entrywise
+        lines = [
+            f"{fun.__doc__}\n\nArgs:",
+            f"x: A real {'or complex ' * complex_ok}{shape}.",
+            *(
+                f"{name}: A {'non-negative ' * (name in _NON_NEGATIVE)}number{each}."
+                for name in names
+            ),
+        ]
+        answer = _PROX if "step" in names else _PROJECTION
+        wrapped.__doc__ = "\n    ".join(lines) + f"\n\nReturns:\n    {answer}"
         return wrapped
 
     return decorate

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.core.tree import times
 from prisma_jax.prox.arguments import direction
 
 # A run of n entries loses a factor e of its error in under n steps, and float64 has 36 of those.
@@ -30,12 +31,8 @@ def _divergence(u: Array) -> Array:
     return u - jnp.roll(u, 1)
 
 
-def _times(real: Array, z: Array) -> Array:
-    return real.astype(z.dtype) * z
-
-
 def _into_disc(z: Array, radius: Array) -> Array:
-    return jnp.where(abs(z) > radius, _times(radius, direction(z)), z)
+    return jnp.where(abs(z) > radius, times(radius, direction(z)), z)
 
 
 def _dual_point(x: Array, width: Array, l1: Array, u: Array) -> tuple[Array, Array]:
@@ -50,7 +47,7 @@ def _dual_point(x: Array, width: Array, l1: Array, u: Array) -> tuple[Array, Arr
         new = _into_disc(ahead + _jumps(z - _into_disc(z, l1)) / 4, width)
         count = jnp.where(tree.dot(ahead - new, new - u) > 0, 0, count + 1)
         moving = (jnp.max(abs(new - ahead)) > 2 * noise(new)) & (left > 0)
-        return new, new + _times(count / (count + 3), new - u), count, moving, left - 1
+        return new, new + times(count / (count + 3), new - u), count, moving, left - 1
 
     start: Any = u, u, jnp.zeros_like(width), jnp.asarray(True), _STEPS_PER_ENTRY * len(x)
     u = lax.while_loop(lambda carry: lanes.any_lane(carry[3]), step, start)[0]
@@ -61,7 +58,7 @@ def _dual_point(x: Array, width: Array, l1: Array, u: Array) -> tuple[Array, Arr
 def complex_variation(x: Array, width: Array, l1: Array, guess: Array) -> tuple[Array, Array]:
     """The prox of width·Σ |pᵢ₊₁ − pᵢ| + l1·‖p‖₁ for a vector, and the next ``guess``."""
     y, w, lam, guess = lax.stop_gradient((x, width, l1, guess))
-    u, noise = _dual_point(y, w, lam, _times(w, guess))
+    u, noise = _dual_point(y, w, lam, times(w, guess))
     z = y + _divergence(u)
     apart = (abs(_jumps(z - _into_disc(z, lam))) > noise) & (abs(u) >= w / 2) | (w == 0)
     runs = jnp.cumsum(apart, dtype=jnp.int32) - apart.astype(jnp.int32)
@@ -77,8 +74,8 @@ def complex_variation(x: Array, width: Array, l1: Array, guess: Array) -> tuple[
         """Zero at the answer. Given its runs and zeros, the Jacobian is positive definite."""
         given = tree.from_real(parts, z)
         p = jnp.where(free, levelled(given), 0)
-        pulls = _times(width, direction(jnp.where(apart, _jumps(p), 0)))
-        gradient = p - x - _divergence(pulls) + _times(l1, direction(p))
+        pulls = times(width, direction(jnp.where(apart, _jumps(p), 0)))
+        gradient = p - x - _divergence(pulls) + times(l1, direction(p))
         return tree.to_real(jnp.where(free, levelled(gradient), 0) + given - p)
 
     def linear_solve(matvec: Any, b: Array) -> Array:
@@ -87,4 +84,4 @@ def complex_variation(x: Array, width: Array, l1: Array, guess: Array) -> tuple[
 
     found = tree.to_real(z - _into_disc(z, lam))
     p = lax.custom_root(optimality, found, lambda _, found: found, linear_solve)
-    return tree.from_real(p, z), _times(tree.ratio(jnp.ones_like(w), w), u)
+    return tree.from_real(p, z), times(tree.ratio(jnp.ones_like(w), w), u)

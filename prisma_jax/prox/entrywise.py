@@ -14,44 +14,20 @@ OMEGA_STEPS = 6
 
 @operator(complex_ok=True, entrywise=True)
 def l1(x: Array, step: Array) -> Array:
-    """Minimise step·‖p‖₁ + ‖p − x‖²/2: soft thresholding.
-
-    Args:
-        x: An array, real or complex.
-        step: Non-negative: one, or one for each entry.
-
-    Returns:
-        The minimiser p, shaped like x.
-    """
+    """The prox of ‖p‖₁: soft thresholding."""
     removed = (modulus(x) <= step) & (step > 0)  # a zero step is the identity, at x = 0 too
     return jnp.where(removed, 0, x - jnp.where(removed, 0, step).astype(x.dtype) * direction(x))
 
 
 @operator(entrywise=True)
 def box(x: Array, lower: Array, upper: Array) -> Array:
-    """Project onto lower ≤ p ≤ upper.
-
-    Args:
-        x: A real array.
-        lower, upper: Bounds: one, or one for each entry.
-
-    Returns:
-        The point of the set nearest to x.
-    """
+    """Project onto lower ≤ p ≤ upper."""
     return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
 
 
 @operator(complex_ok=True, entrywise=True)
 def huber(x: Array, step: Array, delta: Array) -> Array:
-    """The prox of Σ h(pᵢ), where h(p) = |p|²/2 up to |p| = delta and is linear beyond.
-
-    Args:
-        x: An array, real or complex.
-        step, delta: Non-negative: one, or one for each entry.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """The prox of Σ h(pᵢ), where h(p) = |p|²/2 up to |p| = delta and is linear beyond."""
     inner = x / (1 + step).astype(x.dtype)
     outer = x - (step * delta).astype(x.dtype) * direction(x)
     return jnp.where((modulus(x) <= delta * (1 + step)) & (delta > 0), inner, outer)
@@ -59,15 +35,7 @@ def huber(x: Array, step: Array, delta: Array) -> Array:
 
 @operator(entrywise=True)
 def log_barrier(x: Array, step: Array) -> Array:
-    """The prox of −Σ log pᵢ: the positive root of p² − xp = step.
-
-    Args:
-        x: A real array.
-        step: Non-negative: one, or one for each entry.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """The prox of −Σ log pᵢ: the positive root of p² − xp = step."""
     larger = (jnp.where(x < 0, -x, x) + sqrt(x**2 + 4 * step)) / 2
     return jnp.where(x < 0, ratio(step, larger), larger)
 
@@ -85,15 +53,7 @@ def omega(argument: Array) -> Array:
 
 @operator(entrywise=True)
 def entropy(x: Array, step: Array) -> Array:
-    """The prox of Σ pᵢ·log pᵢ.
-
-    Args:
-        x: A real array.
-        step: Non-negative: one, or one for each entry.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """The prox of Σ pᵢ·log pᵢ."""
     negligible = step <= jnp.abs(x) * tiny(x) ** 0.5
     safe = jnp.where(negligible, 1, step)
     p = safe * omega(x / safe - 1 - jnp.log(safe))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from prisma_jax.core.rounding import cancellation
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.spectral_rules import valued
-from prisma_jax.prox.arguments import as_matrix, direction, modulus, operator
+from prisma_jax.prox.arguments import direction, modulus, operator
 
 
 def _level(x: Array, active: Array, mass: Array) -> Array:
@@ -50,15 +50,7 @@ def above_level(x: Array, mass: Array) -> Array:
 
 @operator()
 def simplex(x: Array, radius: Array) -> Array:
-    """Project onto p ≥ 0, Σ pᵢ = radius.
-
-    Args:
-        x: A real array.
-        radius: A non-negative number.
-
-    Returns:
-        The point of the set nearest to x.
-    """
+    """Project onto p ≥ 0, Σ pᵢ = radius."""
     active, x = above_level(x, radius), _below_top(x)
     level = _level(x, active, radius)
     p = jnp.where(active | jnp.isnan(level), x - level, 0)
@@ -68,33 +60,17 @@ def simplex(x: Array, radius: Array) -> Array:
 
 @operator()
 def max_entry(x: Array, step: Array) -> Array:
-    """The prox of maxᵢ pᵢ. The entries that it lowers come out exactly equal.
-
-    Args:
-        x: A real array.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """The prox of maxᵢ pᵢ. The entries that it lowers come out exactly equal."""
     active = above_level(x, step)
     level = _level(x, active, step)
     lowered = jnp.where(active | jnp.isnan(level), level, x)
     return jnp.where(step == 0, x - simplex(lax.stop_gradient(x), step), lowered)
 
 
-@operator(complex_ok=True)
+@operator("square matrix", complex_ok=True)
 def max_diag(x: Array, step: Array) -> Array:
-    """The prox of maxᵢ Pᵢᵢ. Only the real part of the diagonal changes.
-
-    Args:
-        x: A square matrix.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
-    old = jnp.diagonal(as_matrix(x, square=True))
+    """The prox of maxᵢ Pᵢᵢ. Only the real part of the diagonal changes."""
+    old = jnp.diagonal(x)
     new = max_entry(jnp.real(old), step)
     new = lax.complex(new, jnp.imag(old)) if jnp.iscomplexobj(x) else new
     return jnp.where(jnp.eye(len(x), dtype=bool), new[:, None], x)
@@ -102,15 +78,7 @@ def max_diag(x: Array, step: Array) -> Array:
 
 @operator(complex_ok=True)
 def l1_ball(x: Array, radius: Array) -> Array:
-    """Project onto ‖p‖₁ ≤ radius.
-
-    Args:
-        x: An array, real or complex.
-        radius: A non-negative number.
-
-    Returns:
-        The point of the set nearest to x.
-    """
+    """Project onto ‖p‖₁ ≤ radius."""
     size = modulus(x)
     inside = (jnp.sum(size) <= radius) & (radius > 0)
     cut = simplex(size, jnp.where(inside, 0, radius))
@@ -119,15 +87,7 @@ def l1_ball(x: Array, radius: Array) -> Array:
 
 @operator(complex_ok=True)
 def linf(x: Array, step: Array) -> Array:
-    """The prox of maxᵢ |pᵢ|.
-
-    Args:
-        x: An array, real or complex.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """The prox of maxᵢ |pᵢ|."""
     size = modulus(x)
     level = _level(size, active := above_level(size, step), step)
     lowered = jnp.where(active, direction(x) * level.astype(x.dtype), x)

@@ -15,29 +15,13 @@ def shrinkage(size: Array, step: Array) -> Array:
 
 @operator(complex_ok=True)
 def l2(x: Array, step: Array) -> Array:
-    """The prox of ‖p‖₂.
-
-    Args:
-        x: An array, real or complex.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """The prox of ‖p‖₂."""
     return shrinkage(norm(x), step).astype(x.dtype) * x
 
 
 @operator(complex_ok=True)
 def l2_ball(x: Array, radius: Array) -> Array:
-    """Project onto ‖p‖₂ ≤ radius.
-
-    Args:
-        x: An array, real or complex.
-        radius: A non-negative number.
-
-    Returns:
-        The point of the set nearest to x.
-    """
+    """Project onto ‖p‖₂ ≤ radius."""
     inside = (norm(x) <= radius) & (radius > 0)
     factor = jnp.where(inside, 1, ratio(jnp.where(inside, 0, radius), norm(x)))
     return factor.astype(x.dtype) * x

@@ -75,11 +75,6 @@ def _mend_jumps(x: Array, width: Array, guess: Array, *, falls: bool = True) -> 
     return lax.while_loop(lambda carry: lanes.any_lane(carry[1]), mend, start)[0]
 
 
-def _require_vector(x: Array) -> None:
-    if x.ndim != 1 or x.size == 0:
-        raise ValueError(f"x must be a vector, but has shape {x.shape}")
-
-
 @jax.jit
 def total_variation_near(x: Array, step: Array, guess: Array) -> tuple[Array, Array]:
     """``total_variation`` from a guess at the signs of its jumps. Also returns the true signs."""
@@ -94,32 +89,15 @@ def total_variation_near(x: Array, step: Array, guess: Array) -> tuple[Array, Ar
     return jnp.where(free, x, 0) + _level_runs(jnp.where(free, 0, x), jumps, step), jumps
 
 
-@operator()
+@operator("vector")
 def total_variation(x: Array, step: Array) -> Array:
-    """The prox of Σ |pᵢ₊₁ − pᵢ| for a vector; exact.
-
-    Args:
-        x: A real vector.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
-    _require_vector(x)
+    """The prox of Σ |pᵢ₊₁ − pᵢ| for a vector; exact."""
     return total_variation_near(x, step, jnp.zeros(x.shape, jnp.int8))[0]
 
 
-@operator()
+@operator("vector")
 def monotone(x: Array) -> Array:
-    """Project a vector onto p₁ ≤ p₂ ≤ …: isotonic regression.
-
-    Args:
-        x: A real vector.
-
-    Returns:
-        The point of the set nearest to x.
-    """
-    _require_vector(x)
+    """Project a vector onto p₁ ≤ p₂ ≤ …: isotonic regression."""
     zero = jnp.zeros((), x.dtype)
     jumps = _mend_jumps(x, zero, jnp.zeros(x.shape, jnp.int8), falls=False)
     # A run of equal entries is in order already: nothing pools it, so it keeps its derivative.
@@ -150,9 +128,8 @@ def sorted_l1(x: Any, step: Any) -> Array:
     return _sorted_l1(x, step)
 
 
-@operator(complex_ok=True, entrywise=True)
+@operator("vector", complex_ok=True, entrywise=True)
 def _sorted_l1(x: Array, step: Array) -> Array:
-    _require_vector(x)
     size = lower_in_order(modulus(x), step)
     # Zeros are free to move if all the steps that fall on them are zero.
     free = (x == 0) & (step[jnp.minimum(jnp.sum(x != 0), len(x) - 1)] == 0)

@@ -31,14 +31,7 @@ def _or_in_full(
 @jax.jit
 @precise
 def psd(x: Array, old: Subspace) -> Answer:
-    """``prox.psd(x)``, and the next subspace.
-
-    Args:
-        x: A square matrix.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """``prox.psd(x)``, and the next subspace."""
     fixed, old = lax.stop_gradient((hermitian(x), old))
     zero = jnp.zeros((), x.real.dtype)
 
@@ -61,15 +54,7 @@ def psd(x: Array, old: Subspace) -> Answer:
 @jax.jit
 @precise
 def nuclear(x: Array, step: Array, old: Subspace) -> Answer:
-    """``prox.nuclear(x, step)``, and the next subspace.
-
-    Args:
-        x: A matrix.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
+    """``prox.nuclear(x, step)``, and the next subspace."""
     if x.shape[0] < x.shape[1]:
         p, new = nuclear(x.T, step, old)
         return p.T, new

@@ -21,16 +21,9 @@ def hyperplane(x: Array, normal: Array, offset: Array) -> Array:
     return valued(project(jnp.where(is_cancelled(free, x), 0, free), offset), project(x, offset))
 
 
-@operator()
+@operator("vector")
 def second_order_cone(x: Array) -> Array:
-    """Project a vector onto ‖p[1:]‖₂ ≤ p[0].
-
-    Args:
-        x: A real vector.
-
-    Returns:
-        The point of the set nearest to x.
-    """
+    """Project a vector onto ‖p[1:]‖₂ ≤ p[0]."""
     height, size = x[0], norm(x[1:])
     middle = (height + size) / 2
     edge = jnp.concatenate([middle[None], ratio(middle, size) * x[1:]])

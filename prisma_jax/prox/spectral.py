@@ -6,36 +6,21 @@ from jax import Array, lax
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.spectral import Singular, eigen, level_below, singular, sum_above
 from prisma_jax.linalg.spectral_rules import diagonal, entries, positive_part, root, valued
-from prisma_jax.prox.arguments import as_matrix, operator
+from prisma_jax.prox.arguments import operator
 from prisma_jax.prox.levels import above_level, l1_ball, linf, max_entry, simplex
 
 
-@operator(complex_ok=True)
+@operator("square matrix", complex_ok=True)
 def psd(x: Array) -> Array:
-    """Project onto the positive semidefinite matrices.
-
-    Args:
-        x: A square matrix.
-
-    Returns:
-        The point of the set nearest to x.
-    """
-    parts = eigen(as_matrix(x, square=True))
+    """Project onto the positive semidefinite matrices."""
+    parts = eigen(x)
     return parts.rebuild(root(parts.core, jnp.zeros_like(x)))
 
 
-@operator(complex_ok=True)
+@operator("square matrix", complex_ok=True)
 def neg_log_det(x: Array, step: Array) -> Array:
-    """The prox of −log det P over the positive definite matrices. ``x`` may be indefinite.
-
-    Args:
-        x: A square matrix.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
-    parts = eigen(as_matrix(x, square=True))
+    """The prox of −log det P over the positive definite matrices. ``x`` may be indefinite."""
+    parts = eigen(x)
     return parts.rebuild(root(parts.core, diagonal(step, x)))
 
 
@@ -47,50 +32,26 @@ def _top_slice(core: Array, mass: Array) -> Array:
     return positive_part(core, (top - mass) / jnp.sum(active, dtype=mass.dtype))
 
 
-@operator(complex_ok=True)
+@operator("square matrix", complex_ok=True)
 def spectraplex(x: Array, radius: Array) -> Array:
-    """Project onto the positive semidefinite matrices whose trace is ``radius``.
-
-    Args:
-        x: A square matrix.
-        radius: A non-negative number.
-
-    Returns:
-        The point of the set nearest to x.
-    """
-    parts = eigen(as_matrix(x, square=True))
+    """Project onto the positive semidefinite matrices whose trace is ``radius``."""
+    parts = eigen(x)
     values = simplex(entries(parts.core), lax.stop_gradient(radius))
     return parts.rebuild(valued(diagonal(values, x), _top_slice(parts.core, radius)))
 
 
-@operator(complex_ok=True)
+@operator("square matrix", complex_ok=True)
 def max_eigenvalue(x: Array, step: Array) -> Array:
-    """The prox of the largest eigenvalue.
-
-    Args:
-        x: A square matrix.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
-    parts = eigen(as_matrix(x, square=True))
+    """The prox of the largest eigenvalue."""
+    parts = eigen(x)
     values = max_entry(entries(parts.core), lax.stop_gradient(step))
     return parts.rebuild(valued(diagonal(values, x), parts.core - _top_slice(parts.core, step)))
 
 
-@operator(complex_ok=True)
+@operator("matrix", complex_ok=True)
 def nuclear(x: Array, step: Array) -> Array:
-    """The prox of the sum of the singular values: soft thresholding of each.
-
-    Args:
-        x: A matrix.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
-    if as_matrix(x).shape[0] < x.shape[1]:
+    """The prox of the sum of the singular values: soft thresholding of each."""
+    if x.shape[0] < x.shape[1]:
         return nuclear(x.T, step).T
     return singular(x, floor=step).shrink(step)
 
@@ -103,54 +64,30 @@ def _into_nuclear_ball(parts: Singular, radius: Array) -> Array:
     return jnp.where(inside, parts.x, jnp.where(jnp.any(active), parts.shrink(level), 0))
 
 
-@operator(complex_ok=True)
+@operator("matrix", complex_ok=True)
 def nuclear_ball(x: Array, radius: Array) -> Array:
-    """Project onto the matrices whose singular values sum to at most ``radius``.
-
-    Args:
-        x: A matrix.
-        radius: A non-negative number.
-
-    Returns:
-        The point of the set nearest to x.
-    """
-    if as_matrix(x).shape[0] < x.shape[1]:
+    """Project onto the matrices whose singular values sum to at most ``radius``."""
+    if x.shape[0] < x.shape[1]:
         return nuclear_ball(x.T, radius).T
     left, values, right = routines.svd(x)
     p = left * l1_ball(values, lax.stop_gradient(radius)).astype(x.dtype)[None, :] @ right
     return valued(p, _into_nuclear_ball(Singular.of(x, values, right), radius))
 
 
-@operator(complex_ok=True)
+@operator("matrix", complex_ok=True)
 def spectral_norm(x: Array, step: Array) -> Array:
-    """The prox of the largest singular value.
-
-    Args:
-        x: A matrix.
-        step: A non-negative number.
-
-    Returns:
-        The p that minimises step times that function, plus ‖p − x‖² / 2.
-    """
-    if as_matrix(x).shape[0] < x.shape[1]:
+    """The prox of the largest singular value."""
+    if x.shape[0] < x.shape[1]:
         return spectral_norm(x.T, step).T
     left, values, right = routines.svd(x)
     p = left * linf(values, lax.stop_gradient(step)).astype(x.dtype)[None, :] @ right
     return valued(p, x - _into_nuclear_ball(Singular.of(x, values, right), step))
 
 
-@operator(complex_ok=True)
+@operator("matrix", complex_ok=True)
 def spectral_ball(x: Array, radius: Array) -> Array:
-    """Project onto the matrices with no singular value above ``radius``.
-
-    Args:
-        x: A matrix.
-        radius: A non-negative number.
-
-    Returns:
-        The point of the set nearest to x.
-    """
-    if as_matrix(x).shape[0] < x.shape[1]:
+    """Project onto the matrices with no singular value above ``radius``."""
+    if x.shape[0] < x.shape[1]:
         return spectral_ball(x.T, radius).T
     left, values, right = routines.svd(x)
     p = left * jnp.minimum(values, radius).astype(x.dtype)[None, :] @ right

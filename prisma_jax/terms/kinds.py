@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree, precise
-from prisma_jax.prox.arguments import as_matrix
+from prisma_jax.prox.arguments import as_shaped
 from prisma_jax.terms.base import Parametrised, Term
 from prisma_jax.terms.parameters import read_step
 from prisma_jax.terms.variables import as_variable, flatten
@@ -22,7 +22,18 @@ from prisma_jax.terms.variables import as_variable, flatten
 Dual = tuple[ArrayLike, ArrayLike]  # as from ``Term.conjugate``, but each may be entry by entry
 
 
-class Whole(Parametrised):
+class _Formulas(Parametrised):
+    def _value(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _prox(self, x: Array, step: Array) -> Array:
+        raise NotImplementedError
+
+    def _dual(self, y: Array) -> Dual:
+        raise NotImplementedError
+
+
+class Whole(_Formulas):
     """A function of all the entries of x, taken as one vector."""
 
     @precise
@@ -54,15 +65,6 @@ class Whole(Parametrised):
                 fitted[name] = flatten(fitted[name])[0]
         return self._replace(**fitted), vector, restore
 
-    def _value(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _prox(self, x: Array, step: Array) -> Array:
-        raise NotImplementedError
-
-    def _dual(self, y: Array) -> Dual:
-        raise NotImplementedError
-
     def _lipschitz(self, x: Array) -> ArrayLike:
         return jnp.inf
 
@@ -73,11 +75,11 @@ class OfMatrix(Whole):
     _square: ClassVar[bool] = False
 
     def _read(self, x: Tree) -> tuple[Self, Array, Callable[[Array], Tree]]:
-        x = as_matrix(x, square=self._square)
+        x = as_shaped(x, "square matrix" if self._square else "matrix")
         return self._replace(**self._fitted(x)), x, lambda p: p
 
 
-class Entrywise(Parametrised):
+class Entrywise(_Formulas):
     """A sum over the leaves of x. The formulas may give a number for each entry, to be summed."""
 
     def __call__(self, x: Tree) -> Array:
@@ -114,15 +116,6 @@ class Entrywise(Parametrised):
             return fun(self._replace(**dict(zip(fitted, values, strict=True))), leaf)
 
         return jax.tree.map(on_leaf, x, *(jax.tree.broadcast(v, x) for v in fitted.values()))
-
-    def _value(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def _prox(self, x: Array, step: Array) -> Array:
-        raise NotImplementedError
-
-    def _dual(self, y: Array) -> Dual:
-        raise NotImplementedError
 
     def _lipschitz(self, x: Array) -> Array:
         return jnp.full(x.shape, jnp.inf, tree.real_dtype(x))
