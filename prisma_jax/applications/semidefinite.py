@@ -28,7 +28,13 @@ class SemidefiniteTask(Task):
 
     method: Method
     valid: Any
+    data: Array
     state_type: ClassVar[Any] = State
+
+    @property
+    def matrix(self) -> Array:
+        """The data; or zeros for bad input, so that LAPACK never meets it."""
+        return jnp.where(self.valid, self.data, 0)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,7 +42,7 @@ class SemidefiniteTask(Task):
         raise NotImplementedError
 
     def split(self) -> tuple[Problem, Method]:
-        """The programme, and the method in its units."""
+        """The programme, and the method in its units, with the paper's parameter."""
         raise NotImplementedError
 
     def certify(self, state: State) -> Check:
@@ -54,7 +60,7 @@ class SemidefiniteTask(Task):
 
     def start(self, earlier: State | None) -> State:
         problem, method = self.split()
-        x0 = jnp.zeros(self.shape, tree.real_dtype(problem.g))
+        x0 = jnp.zeros(self.shape, self.data.dtype)
         if earlier is not None:
             x = earlier.x.astype(x0.dtype)
             peak = jnp.maximum(jnp.max(abs(x)), jnp.max(abs(earlier.u[0])).astype(x.dtype))

@@ -63,11 +63,11 @@ def basis_pursuit(
         shape: The shape of x, if A is a function.
         method: ``Prisma()`` or ``Recentred()`` to run that on the paper's split, with a dense A.
         tol: The relative duality gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
-        max_steps: The most steps to take.
         warm_start: An earlier result with the same shapes, or its ``state``.
-        history: Record value, residual and gap after each step.
-        progress: Show a progress bar.
-        throw: Raise unless the solve converges, under ``jit`` too.
+        max_steps, history, progress, throw: As in ``solve``.
+
+    Returns:
+        A ``Solution``. Its ``violation`` is by how much ‖Ax − b‖ exceeds sigma.
 
     Example:
         >>> import prisma_jax as pj

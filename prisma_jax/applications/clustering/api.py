@@ -48,11 +48,11 @@ def max_norm_clustering(
             clusters follows from it.
         method: ``Recentred()``, the default, or ``Prisma()``.
         tol: The relative duality gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
-        max_steps: The most steps to take.
         warm_start: An earlier result for as many points, or its ``state``.
-        history: Record value, residual and gap after each step.
-        progress: Show a progress bar.
-        throw: Raise unless the solve converges, under ``jit`` too.
+        max_steps, history, progress, throw: As in ``solve``.
+
+    Returns:
+        A ``Solution`` with the ``labels``, whose ``x`` is K.
 
     Example:
         >>> import prisma_jax as pj

@@ -46,11 +46,11 @@ def max_norm(
             whose ``x`` is [[LLᵀ, W], [Wᵀ, RRᵀ]] up to the tolerance.
         method: ``Recentred()``, the default, or ``Prisma()``.
         tol: The relative duality gap to reach: by default 1e-6 in float64 and 1e-4 in float32.
-        max_steps: The most steps to take.
         warm_start: The ``Solution`` for another matrix of this shape, or its ``state``.
-        history: Record value, residual and gap after each step.
-        progress: Show a progress bar.
-        throw: Raise unless the solve converges, under ``jit`` too.
+        max_steps, history, progress, throw: As in ``solve``.
+
+    Returns:
+        The norm, as a scalar; or a ``Solution``, with ``full_output``.
 
     Example:
         >>> import prisma_jax as pj

@@ -57,11 +57,11 @@ def robust_pca(
         method: ``Prisma()`` or ``Recentred()``. The default is a leaner form of the latter.
         tol: The relative duality gap to reach. By default 1e-6 in float64 up to 250,000
             entries, and otherwise 1e-4, or as near as float32 can certify at that size.
-        max_steps: The most steps to take.
         warm_start: An earlier result for a matrix of the same shape, or its ``state``.
-        history: Record value, residual and gap after each step.
-        progress: Show a progress bar.
-        throw: Raise unless the solve converges, under ``jit`` too.
+        max_steps, history, progress, throw: As in ``solve``.
+
+    Returns:
+        A ``Solution`` whose ``x`` is the low-rank part, and whose ``sparse`` is the rest.
 
     Example:
         >>> import jax.numpy as jnp, prisma_jax as pj
