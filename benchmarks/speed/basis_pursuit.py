@@ -11,8 +11,8 @@ import prisma_jax as pj
 from benchmarks.baselines.pursuit import System, ecg, gaussian, linear_programme
 from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, seconds
 from benchmarks.harness.timing import seconds_per_step
-from prisma_jax.applications.basis_pursuit import arguments
-from prisma_jax.methods.halpern import Halpern
+from prisma_jax.applications.basis_pursuit import api
+from prisma_jax.applications.basis_pursuit.halpern import Halpern
 
 STEPS = 100
 
@@ -33,7 +33,7 @@ def highs(system: System, _: None) -> Any:
 
 def step_and_products() -> tuple[float, float]:
     A, b, _ = gaussian(512)
-    model = jax.device_put(arguments.read(A, b, None, None, False, None)[0])
+    model = jax.device_put(api.read(A, b, None, None, False, None)[0])
     state = Halpern().init(model, (jnp.zeros(A.shape[1]), 0 * model.b, jnp.asarray(0.1)))
     return (
         seconds_per_step(Halpern().step, state, model, steps=STEPS),

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.applications.basis_pursuit.forms import reciprocal
-from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
-from prisma_jax.applications.basis_pursuit.repair import Effort, least_squares
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import slack
+from prisma_jax.core.tree import times
 from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.least_squares import Budget, least_squares
 
 # A probe's entries are uniform in (−1, 1), so its squared part in any one direction averages 1/3.
 # Four probes are all under the second figure in one case in 10,000, and a fit stops at the third.
@@ -39,25 +40,24 @@ def magnification(problem: BasisPursuitProblem) -> Array:
     steps = jnp.minimum(_FEWEST_STEPS + _STEPS_PER_COLUMN * count, _MOST_STEPS)
 
     def fit(case: tuple[Array, Array, Array]) -> Array:
-        """The squared lengths of the y whose pull is nearest to a probe, and of what is left."""
-        probe, rows, angle = case
+        """The squared lengths of the y whose Aᴴy is nearest to a probe, and of what is left."""
+        probe, rows, cosine = case
         found = least_squares(
             lambda y: jnp.where(free, A.adjoint(times(rows, y)), 0),
             lambda x: times(rows, A(x)),
             probe,
-            problem.b,
             zero + _FITTED,
-            Effort(steps, angle),
+            Budget(steps, cosine),
         )
-        return jnp.stack([tree.dot(part, part) for part in (found.solution, found.residual)])
+        return jnp.stack([tree.dot(part, part) for part in found])
 
     def measure() -> Array:
         probes = jnp.where(free[None], scattered(jnp.zeros((_PROBES, free.size), zero.dtype)), 0)
         probes = probes.astype(problem.b.dtype)
         sizes = jnp.linalg.norm(abs(lax.map(A, probes)), axis=0)
         both = jnp.stack([jnp.ones_like(sizes), reciprocal(sizes) / sizes.size**0.5])
-        angles = jnp.array([_ZERO * problem.eps, slack(zero)], zero.dtype)
-        cases = jnp.tile(probes, (2, 1)), *(jnp.repeat(a, _PROBES, 0) for a in (both, angles))
+        cosines = jnp.array([_ZERO * problem.eps, slack(zero)], zero.dtype)
+        cases = jnp.tile(probes, (2, 1)), *(jnp.repeat(a, _PROBES, 0) for a in (both, cosines))
         (square, left), (_, left_if_alike) = lax.map(fit, cases).reshape(2, _PROBES, 2).sum(1)
         gain = jnp.sqrt(square / (_PROBES * _VARIANCE))
         gain = jnp.maximum(gain - _HARMLESS_GAIN * jnp.sqrt(tree.cast(count, zero)), 0)

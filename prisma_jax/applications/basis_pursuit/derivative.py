@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.basis_pursuit.certificate import Answer
-from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, Estimate
 from prisma_jax.core import tree
+from prisma_jax.core.tree import times
 from prisma_jax.prox.arguments import direction
 from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
 
@@ -36,7 +36,7 @@ def _gradient(face: _Face, point: tuple[Array, Array]) -> tuple[Array, Array]:
 
 
 def differentiate(
-    problem: BasisPursuitProblem, found: Answer, value: Array, trusted: Array
+    problem: BasisPursuitProblem, found: Estimate, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
     """x and the value, moving with the problem's numbers."""
     equations = problem.radius == 0

@@ -18,16 +18,18 @@ from prisma_jax.linalg.krylov import scattered
 _PROBES, _SPREAD = 8, 30
 
 
-class Dense(Pytree):
-    """A matrix: the only form that is ever factorised."""
-
-    matrix: Array
+class _Matrix(Pytree):
+    matrix: Any
 
     def __call__(self, x: Array) -> Array:
         return self.matrix @ x
 
     def adjoint(self, y: Array) -> Array:
         return jnp.conj(jnp.conj(y) @ self.matrix)
+
+
+class Dense(_Matrix):
+    """The only form that is ever factorised."""
 
     def scaled(self, rows: Array, columns: Array) -> "Dense":
         return Dense(rows[:, None] * self.matrix * columns[None, :])
@@ -40,16 +42,8 @@ class Dense(Pytree):
         return jnp.linalg.norm(abs(self.matrix) * rows[:, None], axis=0)
 
 
-class Sparse(Pytree):
+class Sparse(_Matrix):
     """A BCOO matrix with no batch or dense axes."""
-
-    matrix: BCOO
-
-    def __call__(self, x: Array) -> Array:
-        return self.matrix @ x
-
-    def adjoint(self, y: Array) -> Array:
-        return jnp.conj(jnp.conj(y) @ self.matrix)
 
     def scaled(self, rows: Array, columns: Array) -> "Sparse":
         i, j = self.matrix.indices.T

@@ -1,4 +1,4 @@
-"""A long proximal step, solved by Newton's method, for problems on which short steps crawl.
+"""Long proximal steps, solved by Newton's method, for problems on which short steps crawl.
 
 This is Rockafellar's proximal method of multipliers, with the semismooth Newton solve of Li, Sun
 and Toh (2018). With the residual r as a second variable the constraint is Ax + r = b, and the new
@@ -14,23 +14,56 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
 
 from prisma_jax.applications.basis_pursuit.forms import Dense
-from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
-from prisma_jax.core import tree
+from prisma_jax.applications.basis_pursuit.halpern import Halpern, HalpernState
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
+from prisma_jax.core import lanes, tree
+from prisma_jax.core.jax_internals import turns
+from prisma_jax.core.pytree import static
+from prisma_jax.core.tree import times
+from prisma_jax.linalg import dense
+from prisma_jax.methods.line_search import step_length
 
-# Each leap is this many times longer than the last, up to eps to the minus this power: the
+# Each long step is this many times longer than the last, up to eps to the minus this power: the
 # Newton system's condition number is the square of the length.
 _GROWTH, _LONGEST = 5.0, 0.4
 
-# A leap is solved well enough when its error is this share of its own length.
+# A long step is solved well enough when its error is this share of its own length.
 _ACCURACY = 0.5
-_MOST_ITERATIONS = 30
-_BISECTIONS = 30
+
+# Rounding is reached long before this many long steps, or half as many iterations within one.
+_MOST_STEPS = 60
 
 
-class _Iterate(NamedTuple):
+class HalpernThenNewton(Halpern):
+    """From step ``switch`` on, ``every`` so many steps are followed by a long one."""
+
+    switch: Array
+    every: int = static()
+
+    def long_steps(self, state: HalpernState) -> Array:
+        """How many have been taken."""
+        return state.steps // self.every - self.switch // self.every
+
+    def step(self, problem: BasisPursuitProblem, state: HalpernState) -> HalpernState:
+        state = super().step(problem, state)
+        number = self.long_steps(state)
+        due = (state.steps % self.every == 0) & (number > 0) & (number <= _MOST_STEPS)
+
+        def if_due(given: tuple) -> HalpernState:
+            return lax.cond(given[0], _long_step, lambda _, state, number: state, *given[1:])
+
+        def in_turn() -> HalpernState:  # one lane at a time, since each takes several copies of A
+            return turns.call(if_due, (due, problem, state, number), everywhere=True)
+
+        return lax.cond(lanes.any_lane(due), in_turn, lambda: state)
+
+    def stalled(self, state: HalpernState) -> Array:
+        return self.long_steps(state) >= _MOST_STEPS
+
+
+class _Trial(NamedTuple):
     y: Array
     x: Array
     gradient: Array
@@ -38,47 +71,42 @@ class _Iterate(NamedTuple):
     taken: Array
 
 
-def leap(problem: BasisPursuitProblem, x0: Array, y0: Array, number: Array) -> tuple[Array, Array]:
-    """The primal and dual points after leap ``number``, from 1. The problem is whitened."""
+def _long_step(problem: BasisPursuitProblem, state: HalpernState, number: Array) -> HalpernState:
+    """Long step ``number``, from 1. The problem is whitened."""
+    x0, y0 = state.point.x, state.point.y
     length = jnp.minimum(_GROWTH ** tree.cast(number, x0), problem.eps**-_LONGEST)
-    balance = tree.ratio(tree.norm(x0), tree.norm(y0))
-    balance = jnp.where(balance > 0, balance, 1)
+    balance = tree.positive_or(tree.ratio(tree.norm(x0), tree.norm(y0)), 1)
     t, s = length * balance, length / balance
     r0 = problem.allowed(problem.b - problem.A(x0))
 
-    def at(y: Array, taken: Array) -> _Iterate:
+    def at(y: Array, taken: Array) -> _Trial:
         x = problem.primal_prox(x0 + times(t, problem.A.adjoint(y)), t)
         r = problem.allowed(r0 + times(t, y))
         gradient = problem.A(x) + r - problem.b + times(1 / s, y - y0)
         moved = tree.norm((x - x0, r - r0)) ** 2 / t + tree.norm(y - y0) ** 2 / s
         enough = _ACCURACY * jnp.sqrt(moved / s) + problem.eps * (t * tree.norm(y) + tree.norm(x))
-        return _Iterate(y, x, gradient, ~(tree.norm(gradient) > enough) & (taken > 0), taken)
+        return _Trial(y, x, gradient, ~(tree.norm(gradient) > enough) & (taken > 0), taken)
 
-    def improve(now: _Iterate) -> _Iterate:
+    def improve(now: _Trial) -> _Trial:
         u, v = x0 + times(t, problem.A.adjoint(now.y)), r0 + times(t, now.y)
         dy = -_solve(problem, u, v, t, s, now.gradient)
         du = problem.A.adjoint(dy)
 
-        def slope(a: Array) -> Array:
-            x, r = (
-                problem.primal_prox(u + times(a * t, du), t),
-                problem.allowed(v + times(a * t, dy)),
-            )
+        def slope(a: Array) -> tuple[Array, None]:
+            x = problem.primal_prox(u + times(a * t, du), t)
+            r = problem.allowed(v + times(a * t, dy))
             rest = r - problem.b + times(1 / s, now.y + times(a, dy) - y0)
-            return tree.dot(du, x) + tree.dot(dy, rest)
+            return tree.dot(du, x) + tree.dot(dy, rest), None
 
-        def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            return tree.where(slope(middle) > 0, (ends[0], middle), (middle, ends[1]))
-
-        _, a = lax.fori_loop(0, _BISECTIONS, bisect, (jnp.zeros_like(t), jnp.ones_like(t)))
+        a, _ = step_length(slope, None, -tree.dot(dy, now.gradient), 0 * t)
         return at(now.y + times(a, dy), now.taken + 1)
 
     last = lax.while_loop(
-        lambda now: ~now.solved & (now.taken < _MOST_ITERATIONS), improve, at(y0, jnp.int32(0))
+        lambda now: ~now.solved & (now.taken < _MOST_STEPS // 2), improve, at(y0, jnp.int32(0))
     )
     # Short of the root, y has come nearer, but x holds its error times t and would grow for ever.
-    return jnp.where(last.solved, last.x, x0), last.y
+    x = jnp.where(last.solved, last.x, x0)
+    return Halpern().init(problem, (x, last.y, state.beta))._replace(steps=state.steps)
 
 
 def _solve(
@@ -100,9 +128,6 @@ def _solve(
     if problem.sigma is not None:
         _, allowed = jax.linearize(problem.allowed, v)
         curvature += real(jax.vmap(allowed)(with_imaginary(jnp.eye(v.size, dtype=v.dtype))))
-    # The second term outweighs the rounding of the product, so that the factor exists.
-    ridge = 1 / (s * t) + problem.eps * len(curvature) ** 0.5
-    factor = cho_factor(curvature + ridge * jnp.eye(len(curvature), dtype=t.dtype))
-    solution = cho_solve(factor, real(gradient)) / t
+    solution = dense.substitute(dense.factorise(curvature, 1 / (s * t)), real(gradient)) / t
     solution = jnp.where(jnp.isfinite(solution), solution, 0)
     return lax.complex(*jnp.split(solution, 2)) if is_complex else solution

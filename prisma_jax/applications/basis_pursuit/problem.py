@@ -8,6 +8,7 @@ from jax import Array, lax
 from prisma_jax.applications.basis_pursuit.forms import Form, reciprocal
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.pytree import Pytree, static
+from prisma_jax.core.tree import times
 from prisma_jax.prox.arguments import direction, modulus
 
 # Newton's method on the secular equation rises monotonically, and usually needs under ten steps.
@@ -28,18 +29,19 @@ class PursuitState(Pytree):
     beta: Array
 
 
-class Shapes(NamedTuple):
-    """The user's shapes of x and b. With ``several``, each has a last axis of right-hand sides."""
+class Estimate(NamedTuple):
+    """A primal and a dual point in the problem's units, and what derivatives and steps need."""
 
-    x: tuple[int, ...]
-    b: tuple[int, ...]
-    several: bool
+    x: Array
+    y: Array
+    support: Array
+    beta: Array
 
 
 class BasisPursuitProblem(Pytree):
     """Minimise Σ weightsᵢ·|xᵢ| subject to ‖axes ∘ (b − Ax)‖ ≤ sigma, and perhaps x ≥ 0.
 
-    Its dual maximises Re⟨b, y⟩ − sigma·‖y / axes‖ subject to ``pull(y)`` ≤ weights.
+    Its dual maximises Re⟨b, y⟩ − sigma·‖y / axes‖ subject to ``correlation(y)`` ≤ weights.
     """
 
     A: Form
@@ -54,6 +56,11 @@ class BasisPursuitProblem(Pytree):
     @property
     def eps(self) -> float:
         return rounding.eps(self.b)
+
+    @property
+    def constraint_tol(self) -> float:
+        """A constraint, primal or dual, holds if it misses by this share of its terms."""
+        return 4 * rounding.accumulation(self.b)
 
     @property
     def free(self) -> Array:
@@ -73,10 +80,13 @@ class BasisPursuitProblem(Pytree):
     def value(self, x: Array) -> Array:
         return jnp.sum(self.weights * modulus(x))
 
-    def pull(self, y: Array) -> Array:
+    def violation(self, x: Array) -> Array:
+        """By how much ‖Ax − b‖ exceeds sigma."""
+        return jnp.maximum(tree.norm(self.b - self.A(x)) - self.radius, 0)
+
+    def correlation(self, y: Array) -> Array:
         """What the dual constraints hold below the weights."""
-        correlation = self.A.adjoint(y)
-        return correlation if self.nonnegative else abs(correlation)
+        return self.A.adjoint(y) if self.nonnegative else abs(self.A.adjoint(y))
 
     def primal_prox(self, x: Array, step: Array) -> Array:
         """The prox of the objective."""
@@ -103,11 +113,6 @@ class BasisPursuitProblem(Pytree):
         return _onto_ellipsoid(residual, self.axes, self.sigma)
 
 
-def times(real: Array, vector: Array) -> Array:
-    """A real scalar or vector times a vector that may be complex."""
-    return real.astype(vector.dtype) * vector
-
-
 def _onto_ellipsoid(r: Array, axes: Array, sigma: Array) -> Array:
     """r / (1 + λ·axes²), at the least λ ≥ 0 that brings it inside (Moré and Sorensen, 1983)."""
     radius, eps = jnp.where(sigma > 0, sigma, 1), rounding.eps(sigma)
@@ -128,7 +133,7 @@ def _onto_ellipsoid(r: Array, axes: Array, sigma: Array) -> Array:
     return times(jnp.where(sigma > 0, 1 / (1 + lam * axes**2), 0), r)
 
 
-class Scaling(NamedTuple):
+class Units(NamedTuple):
     """The factors on the rows and columns of A and on b, and the unit of the weights.
 
     Its properties are what multiplies each scaled quantity to give the user's.
@@ -148,10 +153,6 @@ class Scaling(NamedTuple):
         return self.rows * self.weight
 
     @property
-    def residual(self) -> Array:
-        return 1 / self.rows / self.shrinkage
-
-    @property
     def value(self) -> Array:
         return self.weight / self.shrinkage
 
@@ -166,7 +167,7 @@ class Scaling(NamedTuple):
         )
 
 
-def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Scaling:
+def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Units:
     """What gives rows, columns and b unit length, and the weights a geometric mean of one.
 
     Without ``by_column`` the columns share one factor, which leaves a method's path as it was.
@@ -187,4 +188,4 @@ def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Scaling:
     positive = weights > 0
     logarithms = jnp.log(jnp.where(positive, weights, 1))
     weight = jnp.exp(tree.ratio(jnp.sum(logarithms), jnp.sum(positive, dtype=weights.dtype)))
-    return Scaling(rows, columns, shrinkage, weight)
+    return Units(rows, columns, shrinkage, weight)

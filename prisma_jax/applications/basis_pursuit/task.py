@@ -1,29 +1,27 @@
-"""The start, the order in which the phases run, and the answer in the user's units and shapes."""
+"""The start, the order in which the stages run, and the answer in the user's units and shapes."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.basis_pursuit import phases, split
-from prisma_jax.applications.basis_pursuit.certificate import Answer
+from prisma_jax.applications.basis_pursuit import stages
 from prisma_jax.applications.basis_pursuit.conditioning import magnification
 from prisma_jax.applications.basis_pursuit.derivative import differentiate
 from prisma_jax.applications.basis_pursuit.forms import Dense, reciprocal
 from prisma_jax.applications.basis_pursuit.problem import (
     BasisPursuitProblem,
+    Estimate,
     PursuitState,
-    Scaling,
-    Shapes,
+    Units,
     normalising,
-    times,
 )
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
-from prisma_jax.core.tree import Tree
+from prisma_jax.core.tree import Tree, times
 from prisma_jax.methods.method import Method
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
@@ -42,13 +40,10 @@ _BETA_MEMORY = 10.0
 class Handover(NamedTuple):
     """What a stage starts from and what it leaves, with what took passes over A to find."""
 
-    answer: Answer
-    scaling: Scaling
+    estimate: Estimate
+    units: Units
     magnification: Array | None
     unfinished: Array  # false in a lane that only waits for the others
-
-
-Phase = Callable[[BasisPursuitProblem, Handover, Array], Stage]
 
 
 class BasisPursuitTask(Task):
@@ -57,7 +52,7 @@ class BasisPursuitTask(Task):
     user: BasisPursuitProblem
     method: Method | None
     side: Array | None
-    shapes: Shapes = static()
+    shapes: tuple[tuple[int, ...], ...] = static()  # of x and b, with any axis of sides
     result_type: type[Solution] = static()
     name: ClassVar[str] = "basis_pursuit"
     state_type: ClassVar[Any] = PursuitState
@@ -71,77 +66,72 @@ class BasisPursuitTask(Task):
         return self.user._replace(b=b, weights=weights, sigma=sigma)
 
     def read_state(self, state: PursuitState | None, result: Solution | None) -> Tree:
-        if state is not None and (state.x.shape, state.y.shape) != (self.shapes.x, self.shapes.b):
+        if state is not None and (state.x.shape, state.y.shape) != self.shapes:
             raise ValueError(
                 f"warm_start is for x and b of shapes {state.x.shape} and {state.y.shape}, "
-                f"not {self.shapes.x} and {self.shapes.b}"
+                f"not {self.shapes[0]} and {self.shapes[1]}"
             )
         return state
 
     def start(self, earlier: PursuitState | None) -> Handover:
-        scaling = normalising(self.unscaled, by_column=self.method is None)
-        problem = scaling.apply(self.unscaled)
+        units = normalising(self.unscaled, by_column=self.method is None)
+        problem = units.apply(self.unscaled)
         x, y = jnp.zeros(problem.weights.shape, problem.b.dtype), jnp.zeros_like(problem.b)
-        answer = Answer(x, y, x != 0, y, tree.cast(_FIRST_BETA / y.size**0.5, y))
+        estimate = Estimate(x, y, x != 0, tree.cast(_FIRST_BETA / y.size**0.5, y))
         if earlier is not None:
-            answer = _warm(problem, scaling, self._own(earlier), answer)
+            estimate = _warm(problem, units, self._own(earlier), estimate)
         gain = magnification(problem) if problem.weighted else None
-        return Handover(answer, scaling, gain, jnp.asarray(True))
+        return Handover(estimate, units, gain, jnp.asarray(True))
 
     def stages(self) -> Sequence[StageMaker]:
-        method = self.method
-        chosen: list[Phase]
-        if method is not None:
-            chosen = [lambda p, given, _: split.stage(p, given.scaling, method, given.answer)]
-        elif isinstance(self.user.A, Dense):
-            chosen = [
-                lambda p, given, _: phases.sprint(p, given.answer),
-                lambda p, given, steps: phases.with_factors(
-                    p, given.answer, steps, given.unfinished
-                ),
-            ]
-        else:
-            chosen = [lambda p, given, _: phases.without_factors(p, given.answer)]
-        return [functools.partial(self._stage, phase) for phase in chosen]
+        count = 2 if self.method is None and isinstance(self.user.A, Dense) else 1
+        return [functools.partial(self._stage, index) for index in range(count)]
 
-    def _stage(self, phase: Phase, given: Handover, steps: Array, tol: Array) -> Stage:
-        """``phase`` on the scaled problem, with its figures in the user's units."""
-        problem = given.scaling.apply(self.unscaled)._replace(magnification=given.magnification)
-        stage, unit = phase(problem, given, steps), given.scaling.value
+    def _stage(self, index: int, given: Handover, steps: Array, tol: Array) -> Stage:
+        """A stage on the scaled problem, with its figures in the user's units."""
+        problem = given.units.apply(self.unscaled)._replace(magnification=given.magnification)
+        start, unit = given.estimate, given.units.value
+        if self.method is not None:
+            stage = stages.chosen(problem, given.units, self.method, start)
+        elif not isinstance(problem.A, Dense):
+            stage = stages.matrix_free(problem, start)
+        elif index == 0:
+            stage = stages.in_float32(problem, start)
+        else:
+            stage = stages.factorised(problem, start, steps, given.unfinished)
 
         def check(state: Tree, at: Occasion) -> Check:
             found = stage.check(state, at)
             return found._replace(value=unit * found.value, gap=unit * found.gap)
 
         def keep(state: Tree, found: Check) -> Handover:
-            return given._replace(answer=found.estimate, unfinished=found.error > tol)
+            return given._replace(estimate=found.estimate, unfinished=found.error > tol)
 
         return stage._replace(check=check, keep=keep)
 
     def goes_on(self, run: Run) -> Array:
-        """Also from a sprint that was cut short, since only the next phase makes x feasible."""
+        """Also from a first stage that was cut short, since only the second makes x feasible."""
         return super().goes_on(run) | (run.status == int(Status.MAX_STEPS))
 
     def result(self, run: Run) -> Solution:
         # Found again, since the run's copy can differ by lane, and would give each lane its own A.
-        scaling = normalising(self.unscaled, by_column=self.method is None)
-        found, units = run.state.answer, run.state.scaling
-        problem = scaling.apply(self.unscaled)
+        problem = normalising(self.unscaled, by_column=self.method is None).apply(self.unscaled)
+        found, units = run.state.estimate, run.state.units
         x, value = differentiate(problem, found, run.check.value / units.value, run.trusted)
-        x_shape, b_shape = (s[:-1] if self.shapes.several else s for s in self.shapes[:2])
+        x_shape, b_shape = (s if self.side is None else s[:-1] for s in self.shapes)
         last = times(units.x, found.x).reshape(x_shape), times(units.y, found.y).reshape(b_shape)
         return self.result_type.from_run(
             run,
             x=times(units.x, x).reshape(x_shape),
             value=with_tangent(run.check.value, units.value * value),
-            violation=tree.norm(times(units.residual, found.residual)),
+            violation=self.unscaled.violation(last[0].ravel()),
             state=PursuitState(*last, found.beta),
         )
 
 
 def _warm(
-    problem: BasisPursuitProblem, units: Scaling, earlier: PursuitState, cold: Answer
-) -> Answer:
+    problem: BasisPursuitProblem, units: Units, earlier: PursuitState, cold: Estimate
+) -> Estimate:
     """``earlier`` in this problem's units, unless ``cold`` looks better."""
 
     def convert(value: Array, unit: Array) -> Array:
@@ -151,8 +141,8 @@ def _warm(
     x, y = convert(earlier.x, units.x), convert(earlier.y, units.y)
     x = jnp.maximum(x, 0) if problem.nonnegative else x
     # A y that belongs to heavier weights is shrunk to the size of these.
-    pull, most = tree.norm(jnp.maximum(problem.pull(y), 0)), tree.norm(problem.weights)
-    y = times(jnp.where(pull > most, tree.ratio(most, pull), 1), y)
+    size, most = tree.norm(jnp.maximum(problem.correlation(y), 0)), tree.norm(problem.weights)
+    y = times(jnp.where(size > most, tree.ratio(most, size), 1), y)
     beta = jnp.clip(tree.cast(earlier.beta, y), cold.beta / _BETA_MEMORY, cold.beta * _BETA_MEMORY)
     # A start that fits b worse than zero does belongs to some other problem, or holds NaN.
     helps = tree.norm(problem.b - problem.A(x)) < tree.norm(problem.b)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.applications.basis_pursuit.forms import Dense
-from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, times
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import eigh_tolerance, eps, noise_level, slack
+from prisma_jax.core.tree import times
 from prisma_jax.linalg.spectral_routines import eigh, svd
 
 # The Gram matrix squares the condition number, and leaves rows that are orthonormal to
@@ -36,9 +37,15 @@ class Whitened(NamedTuple):
         return x + self.problem.A.adjoint(residual - self.problem.allowed(residual))
 
     def original_dual(self, y: Array) -> Array:
-        """The dual point of the original problem that has the same pull and the same value."""
+        """The dual point of the original problem that has the same Aᴴy and the same value."""
         y = times(tree.ratio(jnp.ones_like(self.values), self.values), y)
         return self.left @ y + times(tree.ratio(tree.norm(y), self.problem.radius), self.outside)
+
+
+def feasibility_tol(problem: BasisPursuitProblem, white: Whitened | None, x: Array) -> Array:
+    """The violation at x that rounding explains."""
+    norm, shortfall = (1, 0) if white is None else (jnp.max(white.values), white.shortfall)
+    return shortfall + problem.constraint_tol * (tree.norm(problem.b) + norm * tree.norm(x))
 
 
 def whiten(problem: BasisPursuitProblem) -> Whitened:

@@ -5,12 +5,13 @@ with A and one with Aᴴ. On orthonormal rows it is the recentred PRISMA step wi
 acceleration, and it needs no factorisation on any others.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import tree
 from prisma_jax.core.rounding import eps
 from prisma_jax.methods.method import Method
@@ -30,25 +31,6 @@ _BETA_RANGE = 1e8
 
 # A move shorter than this many roundings of x says nothing about A.
 _SHORTEST_MOVE = 100
-
-
-class LinearMap(Protocol):
-    """A, scaled so that its columns have lengths near one."""
-
-    def __call__(self, x: Array) -> Array: ...
-
-    def adjoint(self, y: Array) -> Array: ...
-
-
-class SaddleProblem(Protocol):
-    """The least over x of the greatest over y of p(x) − ⟨y, Ax⟩ − q(y), for convex p and q."""
-
-    @property
-    def A(self) -> LinearMap: ...
-
-    def primal_prox(self, x: Array, step: Array) -> Array: ...
-
-    def dual_prox(self, y: Array, step: Array) -> Array: ...
 
 
 class Pair(NamedTuple):
@@ -75,16 +57,16 @@ class HalpernState(NamedTuple):
 
 
 class Halpern(Method):
-    """For a ``SaddleProblem``. It finds ‖A‖, and the balance β of its step sizes, as it goes."""
+    """It finds ‖A‖, and the balance β of its step sizes, as it goes."""
 
-    def init(self, problem: SaddleProblem, x0: tuple[Array, Array, Array]) -> HalpernState:
+    def init(self, problem: BasisPursuitProblem, x0: tuple[Array, Array, Array]) -> HalpernState:
         """The state at x, y and β."""
         x, y, beta = x0
         point = Pair(x, y, problem.A(x), problem.A.adjoint(y))
         one, zero = tree.cast(1, x), jnp.int32(0)
         return HalpernState(point, point, point, tree.cast(beta, x), one, one, one, zero, zero)
 
-    def step(self, problem: SaddleProblem, state: HalpernState) -> HalpernState:
+    def step(self, problem: BasisPursuitProblem, state: HalpernState) -> HalpernState:
         old, primal, dual = state.current, state.beta / state.norm, 1 / (state.beta * state.norm)
         x = problem.primal_prox(tree.add(old.x, old.Ay, primal), primal)
         Ax = problem.A(x)
