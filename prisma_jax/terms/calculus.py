@@ -121,8 +121,8 @@ class PlusQuadratic(_Plus):
         return self.weight * tree.dot(away, away) / 2
 
     def _around(self, x: Tree, step: Array, inner: Prox) -> Tree:
-        pull = step * self.weight
-        return inner(tree.scale(1 / (1 + pull), tree.add(x, self.center, pull)), step / (1 + pull))
+        t = step * self.weight
+        return inner(tree.scale(1 / (1 + t), tree.add(x, self.center, t)), step / (1 + t))
 
     def lipschitz(self, x: Tree) -> Array:
         me, x = self._read(x)
@@ -169,8 +169,8 @@ class Conjugate(Wrapper):
         except UnknownConjugate:
             return p
         # A test of p alone is not enough then: the compiler may round its two uses differently.
-        blurred = is_cancelled(tree.scale(slack(p), fixed), lax.stop_gradient(as_variable(x)))
-        outside |= blurred & (tree.norm(fixed) > 0)
+        cancelled = is_cancelled(tree.scale(slack(p), fixed), lax.stop_gradient(as_variable(x)))
+        outside |= cancelled & (tree.norm(fixed) > 0)
         mended = lanes.when(outside, lambda: me._around(fixed, tiny, me.term.prox), fixed)
         return jax.tree.map(valued, mended, p)
 

@@ -13,7 +13,7 @@ from prisma_jax.core import inputs, tree
 from prisma_jax.core.jax_internals.staging import as_pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
-from prisma_jax.terms.base import Term
+from prisma_jax.terms.base import Term, require_term
 
 
 class Composed(Term):
@@ -34,8 +34,7 @@ class Composed(Term):
     K: Any
 
     def __post_init__(self) -> None:
-        if not isinstance(self.term, Term):
-            raise TypeError(f"term must be a term from pj.terms, not {type(self.term).__name__}")
+        require_term(self.term)
         K = inputs.unboxed(self.K) if hasattr(type(self.K), "__jax_array__") else self.K
         if hasattr(K, "tocoo"):  # SciPy's sparse formats
             K = BCOO.from_scipy_sparse(K)

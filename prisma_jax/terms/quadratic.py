@@ -64,7 +64,7 @@ class _Factorised(Whole):
     def _hessian(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def _pull(self, like: Array) -> Array:
+    def _linear_part(self, like: Array) -> Array:
         """The vector r."""
         raise NotImplementedError
 
@@ -96,18 +96,16 @@ class _Factorised(Whole):
 
     def _prox(self, x: Array, step: Array) -> Array:
         step = step * self._weight(x)
-        return self._solve(x + step.astype(x.dtype) * self._pull(x), 1.0, step)
+        return self._solve(x + step.astype(x.dtype) * self._linear_part(x), 1.0, step)
 
     def _dual(self, y: Array) -> Dual:
         self = self._replace(_spectrum=self._eigenpairs())
         weight = self._weight(y).astype(y.dtype)
-        pull = weight * self._pull(y)
-        best = self._solve(y + pull, 0.0, weight)
-        rest = weight * self._hessian(best) - y - pull
+        r = weight * self._linear_part(y)
+        best = self._solve(y + r, 0.0, weight)
+        rest = weight * self._hessian(best) - y - r
         size = (
-            norm(y)
-            + norm(pull)
-            + weight.real * cast(jnp.max(self._spectrum[1]), y, "") * norm(best)
+            norm(y) + norm(r) + weight.real * cast(jnp.max(self._spectrum[1]), y, "") * norm(best)
         )
         return dot(y, best) - self._value(best), norm(rest) <= slack(y) * size
 
@@ -145,7 +143,7 @@ class Quadratic(_Factorised):
     def _hessian(self, x: Array) -> Array:
         return hermitian(self._matrix(self.Q, x)) @ x
 
-    def _pull(self, like: Array) -> Array:
+    def _linear_part(self, like: Array) -> Array:
         return -self.linear
 
     def _value(self, x: Array) -> Array:
@@ -194,7 +192,7 @@ class LeastSquares(_Factorised):
     def _hessian(self, x: Array) -> Array:
         return self._back(self._matrix(self.A, x) @ x, x)
 
-    def _pull(self, like: Array) -> Array:
+    def _linear_part(self, like: Array) -> Array:
         return self._back(_like(self.b, like), like)
 
     def _weight(self, like: Array) -> Array:

@@ -256,25 +256,25 @@ class BoxSection(Whole, Set):
     def _prox(self, x: Array, step: Array) -> Array:
         numbers = self.lower, self.upper, self.normal, self.offset
         p = sets.box_section(x, *numbers)
-        # From far away, rounding blurs the kinks. The answer is near, and can be projected again.
+        # From far away, rounding hides the kinks. The answer is near, and can be projected again.
         fixed = lax.stop_gradient((p, *numbers))
         missed = ~_on_plane(p, self.normal, self.offset)
         p = valued(lanes.when(missed, lambda: sets.box_section(*fixed), fixed[0]), p)
         # An empty set has no projection, and any point offered as one would be believed.
-        least, most = self._reach()
+        least, most = self._range()
         room = slack(x) * jnp.sum(jnp.abs(least) + jnp.abs(most))
         reachable = (jnp.sum(least) - room <= self.offset) & (self.offset <= jnp.sum(most) + room)
         message = "offset is out of the reach of the box, so the set is empty"
         return jnp.where(inputs.require(reachable, message), p, jnp.inf)
 
-    def _reach(self) -> tuple[Array, Array]:
+    def _range(self) -> tuple[Array, Array]:
         """The least and the most that each entry can add to ⟨normal, x⟩."""
         low, high, up = self.normal * self.lower, self.normal * self.upper, self.normal > 0
         return jnp.where(up, low, high), jnp.where(up, high, low)
 
     def _dual(self, y: Array) -> Dual:
         # A fractional knapsack: the entries that pay best for their share of the offset fill first.
-        least, most = self._reach()
+        least, most = self._range()
         price = ratio(y, self.normal)
         order = jnp.argsort(-lax.stop_gradient(price))
         room = (most - least)[order]

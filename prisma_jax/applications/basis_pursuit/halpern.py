@@ -16,9 +16,9 @@ from prisma_jax.core import tree
 from prisma_jax.core.rounding import eps
 from prisma_jax.methods.method import Method
 
-# Restart when the fixed-point residual has fallen to the first share of what it was; or to the
-# second, and is rising; or when the epoch is the third share of all steps. These are PDLP's.
-_SUFFICIENT, _NECESSARY, _OVERDUE = 0.2, 0.8, 0.36
+# Restart when the fixed-point residual has fallen to the first share of what it was, or when the
+# epoch is the second share of all steps. These are PDLP's.
+_SUFFICIENT, _OVERDUE = 0.2, 0.36
 _SHORTEST_EPOCH = 5
 
 # The step needs a bound on ‖A‖ only along the moves that it makes. Sparse moves see much less
@@ -51,7 +51,6 @@ class HalpernState(NamedTuple):
     beta: Array
     norm: Array
     first_residual: Array
-    last_residual: Array
     epoch: Array  # steps since the restart
     steps: Array
 
@@ -64,7 +63,7 @@ class Halpern(Method):
         x, y, beta = x0
         point = Pair(x, y, problem.A(x), problem.A.adjoint(y))
         one, zero = tree.cast(1, x), jnp.int32(0)
-        return HalpernState(point, point, point, tree.cast(beta, x), one, one, one, zero, zero)
+        return HalpernState(point, point, point, tree.cast(beta, x), one, one, zero, zero)
 
     def step(self, problem: BasisPursuitProblem, state: HalpernState) -> HalpernState:
         old, primal, dual = state.current, state.beta / state.norm, 1 / (state.beta * state.norm)
@@ -83,11 +82,7 @@ def _accelerate(state: HalpernState, new: Pair) -> HalpernState:
     residual = jnp.sqrt(jnp.maximum(square, 0))
     first = jnp.where(state.epoch == 0, residual, state.first_residual)
     epoch, steps = state.epoch + 1, state.steps + 1
-    due = (
-        (residual < _SUFFICIENT * first)
-        | ((residual < _NECESSARY * first) & (residual > state.last_residual))
-        | (tree.cast(epoch, x) > _OVERDUE * tree.cast(steps, x))
-    )
+    due = (residual < _SUFFICIENT * first) | (tree.cast(epoch, x) > _OVERDUE * tree.cast(steps, x))
     stretch = tree.ratio(tree.norm(move.Ax), dx + _SHORTEST_MOVE * eps(x) * tree.norm(x))
     too_long = stretch > state.norm * (1 + eps(x) ** 0.5)
     restart = too_long | (due & (epoch >= _SHORTEST_EPOCH))
@@ -102,7 +97,6 @@ def _accelerate(state: HalpernState, new: Pair) -> HalpernState:
         beta=jnp.where(restart, _balanced(beta, new, state.anchor), beta),
         norm=jnp.where(too_long, _MARGIN * stretch, state.norm),
         first_residual=first,
-        last_residual=residual,
         epoch=jnp.where(restart, 0, epoch),
         steps=steps,
     )

@@ -32,10 +32,10 @@ _CHECK_EVERY = 10
 # rows, m/4 more in float32, and m/2 more before Newton's method.
 _FEWEST_STEPS = 100
 
-# A fit on the support is tried once the residual is below this share of b.
+# The first stage tries a fit on the support once the residual is below this share of b.
 _PROMISING = 1e-2
 
-# The first stage fits on a copy of at most m/2 columns, or this many.
+# It fits on a copy of at most m/2 columns, or this many.
 _FEWEST_COLUMNS = 64
 
 
@@ -75,11 +75,10 @@ def factorised(problem: BasisPursuitProblem, start: Estimate, steps: Array, need
     method = HalpernThenNewton(switch, _CHECK_EVERY)
 
     def check(state: HalpernState, at: Occasion) -> Check:
-        skipped = _uncertified(problem, easy, state)
-        near = skipped.residual <= _PROMISING * tree.norm(easy.b)
-        due = (method.long_steps(state) > 0) | (near & _fit_is_due(at.steps))
-        due |= (at.steps == 0) | at.last | white.misses
-        return _check(problem, white, skipped, due, at, _thorough(problem))
+        due = _fit_is_due(at) | (method.long_steps(state) > 0) | white.misses
+        return _check(
+            problem, white, _uncertified(problem, easy, state), due, at, _thorough(problem)
+        )
 
     y = easy.A(problem.A.adjoint(start.y))
     state = method.init(easy, (start.x, y, start.beta))._replace(steps=steps)
@@ -91,8 +90,8 @@ def matrix_free(problem: BasisPursuitProblem, start: Estimate) -> Stage:
 
     def check(state: HalpernState, at: Occasion) -> Check:
         budget = Budget(_FEWEST_STEPS + at.steps // 8, problem.eps)  # a share of the work so far
-        due = _fit_is_due(at.steps) | at.last
-        return _check(problem, None, _uncertified(problem, problem, state), due, at, budget)
+        skipped = _uncertified(problem, problem, state)
+        return _check(problem, None, skipped, _fit_is_due(at), at, budget)
 
     state = Halpern().init(problem, (start.x, start.y, start.beta))
     return Stage(Halpern(), problem, state, check, _CHECK_EVERY)
@@ -118,7 +117,8 @@ def _check(
     budget: Budget,
 ) -> Check:
     """If it is ``due``, fit the iterate on its support or, failing that, on all the columns."""
-    rough = skipped.estimate
+    rough = skipped.estimate  # whose y is the whitened problem's, and may have another length
+    skipped = skipped._replace(estimate=rough._replace(y=jnp.zeros_like(problem.b)))
 
     def attempt() -> Check:
         unfitted = rough, jnp.zeros_like(rough.y), False
@@ -145,11 +145,11 @@ def _thorough(problem: BasisPursuitProblem) -> Budget:
     return Budget(_FEWEST_STEPS + 4 * problem.b.size, problem.eps)
 
 
-def _fit_is_due(steps: Array) -> Array:
+def _fit_is_due(at: Occasion) -> Array:
     """Ever more rarely: four times while the count of steps doubles, which bounds the cost."""
-    checks = steps // _CHECK_EVERY
+    checks = at.steps // _CHECK_EVERY
     period = jnp.maximum((1 << (31 - lax.clz(checks | 1))) // 4, 1)
-    return steps % (_CHECK_EVERY * period) == 0
+    return (at.steps % (_CHECK_EVERY * period) == 0) | at.last
 
 
 def _single(leaf: Array) -> Array:

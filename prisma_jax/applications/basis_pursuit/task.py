@@ -33,9 +33,6 @@ from prisma_jax.solver.status import Status
 # a few times their ratio keeps the early iterates sparse.
 _FIRST_BETA = 3.0
 
-# An earlier solve's β suited its last digits, so a warm start keeps it only within this factor.
-_BETA_MEMORY = 10.0
-
 
 class Handover(NamedTuple):
     """What a stage starts from and what it leaves, with what took passes over A to find."""
@@ -132,7 +129,7 @@ class BasisPursuitTask(Task):
 def _warm(
     problem: BasisPursuitProblem, units: Units, earlier: PursuitState, cold: Estimate
 ) -> Estimate:
-    """``earlier`` in this problem's units, unless ``cold`` looks better."""
+    """``earlier`` in this problem's units, unless ``cold`` looks better. Its β is stale."""
 
     def convert(value: Array, unit: Array) -> Array:
         value = value if jnp.iscomplexobj(problem.b) else value.real
@@ -143,8 +140,7 @@ def _warm(
     # A y that belongs to heavier weights is shrunk to the size of these.
     size, most = tree.norm(jnp.maximum(problem.correlation(y), 0)), tree.norm(problem.weights)
     y = times(jnp.where(size > most, tree.ratio(most, size), 1), y)
-    beta = jnp.clip(tree.cast(earlier.beta, y), cold.beta / _BETA_MEMORY, cold.beta * _BETA_MEMORY)
     # A start that fits b worse than zero does belongs to some other problem, or holds NaN.
     helps = tree.norm(problem.b - problem.A(x)) < tree.norm(problem.b)
-    usable = helps & jnp.isfinite(tree.norm((x, y, beta)))
-    return tree.where(usable, cold._replace(x=x, y=y, beta=beta), cold)
+    usable = helps & jnp.isfinite(tree.norm((x, y)))
+    return tree.where(usable, cold._replace(x=x, y=y), cold)

@@ -41,9 +41,9 @@ def differentiate(
     """The estimate and ``value``, with the derivatives of the exact solution."""
     fixed = lax.stop_gradient(problem)
     beta = _BETA_SHARE * fixed.natural_beta
-    pull = state.v + (fixed.M - state.x) / beta
-    free = ~problem.observed | (jnp.abs(pull) >= fixed.lam)
-    equation = _Equation(problem, beta, free, jnp.where(free & problem.observed, jnp.sign(pull), 0))
+    w = state.v + (fixed.M - state.x) / beta
+    free = ~problem.observed | (jnp.abs(w) >= fixed.lam)
+    equation = _Equation(problem, beta, free, jnp.where(free & problem.observed, jnp.sign(w), 0))
 
     z = stationary_point(_imbalance, equation, state.x / beta + state.v, trusted)
     low_rank = with_tangent(state.x / beta, prox.nuclear(z, 1.0))

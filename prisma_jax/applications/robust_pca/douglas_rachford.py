@@ -12,7 +12,7 @@ from prisma_jax.applications.robust_pca import gram, tuning
 from prisma_jax.applications.robust_pca.certificate import allowance, certify
 from prisma_jax.applications.robust_pca.gram import Thresholded
 from prisma_jax.applications.robust_pca.problem import RobustPCAProblem, RobustPCAState
-from prisma_jax.applications.robust_pca.tuning import Tuning
+from prisma_jax.applications.robust_pca.tuning import Parameters
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.rounding import eps
@@ -26,13 +26,13 @@ _THRESHOLD_SHARE = 0.1
 _CHECK_EVERY = 5
 
 
-class Iterate(NamedTuple):
+class DouglasRachfordState(NamedTuple):
     """The matrices are divided by β, which frees them of the data's units."""
 
     z: Array
     low_rank: Thresholded
     beta: Array
-    tuning: Tuning
+    tuning: Parameters
     position: Array
 
     @property
@@ -53,55 +53,55 @@ class DouglasRachford(Method):
     tol: Array
     careful: bool = static()
 
-    def init(self, problem: RobustPCAProblem, x0: RobustPCAState) -> Iterate:
+    def init(self, problem: RobustPCAProblem, x0: RobustPCAState) -> DouglasRachfordState:
         """The iterate that a stored state stands for."""
-        chosen = Tuning(x0.beta / self.unit, jnp.ones_like(self.unit))
+        chosen = Parameters(x0.beta / self.unit, jnp.ones_like(self.unit))
         beta = self.unit * tuning.scheduled(chosen, x0.position)
         z = x0.x / beta + x0.v
         low_rank = self._threshold(z, None)._replace(subspace=gram.first_subspace(z))
-        return Iterate(z, low_rank, beta, chosen, x0.position)
+        return DouglasRachfordState(z, low_rank, beta, chosen, x0.position)
 
-    def step(self, problem: RobustPCAProblem, state: Iterate) -> Iterate:
+    def step(self, problem: RobustPCAProblem, state: DouglasRachfordState) -> DouglasRachfordState:
         due = state.position % _CHECK_EVERY == 0
         reviewed = lanes.when(due, lambda: self._review(problem, state), state.tuning)
         return self.advance(problem, state._replace(tuning=reviewed))
 
-    def advance(self, problem: RobustPCAProblem, now: Iterate) -> Iterate:
+    def advance(self, problem: RobustPCAProblem, now: DouglasRachfordState) -> DouglasRachfordState:
         """The step without its tuning: one pass over the entries, then two matrix products."""
         beta = self.unit * tuning.scheduled(now.tuning, now.position + 1)
         x, v = (now.beta / beta) * now.low_rank.matrix, now.v
         u = problem.clip(x - v - (1 / beta) * problem.M)
         z = x + v - tuning.relaxation(now.tuning, now.low_rank.rank, x.shape) * (v + u)
         low_rank = self._threshold(z, now.low_rank.subspace)
-        return Iterate(z, low_rank, beta, now.tuning, now.position + 1)
+        return DouglasRachfordState(z, low_rank, beta, now.tuning, now.position + 1)
 
-    def stalled(self, state: Iterate) -> Array:
+    def stalled(self, state: DouglasRachfordState) -> Array:
         return state.low_rank.coarse
 
     def _threshold(self, z: Array, subspace: Subspace | None) -> Thresholded:
         return gram.threshold(z, _THRESHOLD_SHARE * self.tol, subspace, careful=self.careful)
 
-    def _review(self, problem: RobustPCAProblem, now: Iterate) -> Tuning:
-        pull = now.low_rank.matrix - now.v - (1 / now.beta) * problem.M
-        free = ~problem.observed | (jnp.abs(pull) >= problem.lam)
-        reachable = jnp.maximum(self.tol, allowance(pull.shape, pull.dtype)) / eps(pull)
-        blur = tree.ratio(tree.norm(now.z), reachable * tree.norm(now.v))
-        residual = now.v + problem.clip(pull)
-        return tuning.review(now.beta / self.unit, now.position, residual, free, blur)
+    def _review(self, problem: RobustPCAProblem, now: DouglasRachfordState) -> Parameters:
+        w = now.low_rank.matrix - now.v - (1 / now.beta) * problem.M
+        free = ~problem.observed | (jnp.abs(w) >= problem.lam)
+        reachable = jnp.maximum(self.tol, allowance(w.shape, w.dtype)) / eps(w)
+        error = tree.ratio(tree.norm(now.z), reachable * tree.norm(now.v))
+        residual = now.v + problem.clip(w)
+        return tuning.review(now.beta / self.unit, now.position, residual, free, error)
 
 
 def stage(problem: RobustPCAProblem, given: RobustPCAState, tol: Array, *, careful: bool) -> Stage:
     """The method from ``given``. Only a ``careful`` stage serves for λ > 1."""
     method = DouglasRachford(problem.natural_beta, tol, careful)
 
-    def check(now: Iterate, at: Occasion) -> Check:
+    def check(now: DouglasRachfordState, at: Occasion) -> Check:
         x, norm, doubt = now.x, now.beta * now.low_rank.norm, now.beta * now.low_rank.doubt
         if careful:
             x = problem.estimate(x)
             norm = lanes.when(problem.lam > 1, lambda: gram.nuclear_norm(x), norm)
         return certify(problem, x, now.v, (norm, doubt), at.tol)
 
-    def keep(now: Iterate, found: Check) -> RobustPCAState:
+    def keep(now: DouglasRachfordState, found: Check) -> RobustPCAState:
         return RobustPCAState(now.x, now.v, now.beta, now.position)
 
     return Stage(method, problem, method.init(problem, given), check, _CHECK_EVERY, keep)

@@ -14,7 +14,7 @@ from prisma_jax.core import tree
 # The fall puts a video within about 1e-4 of its optimum, and the rest proves as much.
 _HIGH, _LOW, _FALL_ENDS = 0.5, 0.004, 20
 _RESTING, _REST_ENDS = 0.1, 60
-# Only residuals that differ by this factor disturb the rest.
+# Only residuals that differ by this factor, as in an exact recovery, disturb the rest.
 _LOPSIDED = 10.0
 
 # Convergence is proved for a fixed β only. So its changes fade from the first of these steps on,
@@ -32,14 +32,14 @@ _BALANCE, _MOST_CHANGE, _CEILING = 1.4, 3.0, 3.0
 _MOST_RELAXATION = 1.8
 
 
-class Tuning(NamedTuple):
+class Parameters(NamedTuple):
     """What the last review decided."""
 
     beta: Array
     free_share: Array  # of the entries, those that are missing or look corrupted
 
 
-def scheduled(tuning: Tuning, step: Array) -> Array:
+def scheduled(tuning: Parameters, step: Array) -> Array:
     """β for the step with this number, counting from 1."""
     progress = tree.cast(jnp.maximum(step - 1, 0), tuning.beta) / (_FALL_ENDS - 1)
     falling = _HIGH * (_LOW / _HIGH) ** jnp.minimum(progress, 1)
@@ -57,24 +57,26 @@ def _floor(age: Array) -> Array:
     return _LOW * (_FALL_ENDS / age) ** 2
 
 
-def review(beta: Array, steps: Array, residual: Array, free: Array, blur: Array) -> Tuning:
+def review(beta: Array, steps: Array, residual: Array, free: Array, error: Array) -> Parameters:
     """Rebalance after ``steps`` steps.
 
     On the ``free`` entries the residual is an error of the dual point, and elsewhere of the primal.
-    ``blur`` is the rounding error of the dual point over the tolerance; it grows as β falls.
+    ``error`` is the rounding error of the dual point over the tolerance; it grows as β falls.
     """
     dual, primal = (tree.norm(jnp.where(side, residual, 0)) for side in (free, ~free))
     imbalance = tree.ratio(_BALANCE * dual, primal, jnp.where(dual > 0, jnp.inf, 1))
-    change = jnp.maximum(jnp.sqrt(imbalance), _CLEARANCE * blur)
+    change = jnp.maximum(jnp.sqrt(imbalance), _CLEARANCE * error)
     age = tree.cast(jnp.maximum(steps, 1), beta)
     change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE) ** jnp.minimum(_SETTLES / age, 1)
     balanced = jnp.clip(beta * change, _floor(age), _CEILING)
     resting = (steps < _REST_ENDS) & (imbalance < _LOPSIDED) & (imbalance > 1 / _LOPSIDED)
     beta = jnp.where(resting | (steps >= LAST_CHANGE), beta, balanced)
-    return Tuning(jnp.where(steps <= _FALL_ENDS, _RESTING, beta), jnp.mean(free, dtype=beta.dtype))
+    return Parameters(
+        jnp.where(steps <= _FALL_ENDS, _RESTING, beta), jnp.mean(free, dtype=beta.dtype)
+    )
 
 
-def relaxation(tuning: Tuning, rank: Array, shape: tuple[int, ...]) -> Array:
+def relaxation(tuning: Parameters, rank: Array, shape: tuple[int, ...]) -> Array:
     """More, the more of the space the two parts take up between them.
 
     If they take little, as in an exact recovery, their tangent spaces are nearly orthogonal. Plain
