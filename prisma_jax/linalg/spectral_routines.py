@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core.lanes import in_turn
+from prisma_jax.linalg.dense import cholesky
 from prisma_jax.linalg.spectral_rules import adjoint, hermitian
 
 
@@ -51,5 +52,4 @@ def orthonormal(x: Array) -> Array:
 @jax.jit
 def is_definite(x: Array) -> Array:
     """Whether the Hermitian matrix with the lower triangle of x has a Cholesky factor."""
-    factor = in_turn(lambda x: lax.linalg.cholesky(x, symmetrize_input=False), lax.stop_gradient(x))
-    return jnp.all(jnp.real(jnp.diagonal(factor)) > 0)
+    return jnp.all(jnp.real(jnp.diagonal(cholesky(lax.stop_gradient(x)))) > 0)

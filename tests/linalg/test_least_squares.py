@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from prisma_jax.linalg.least_squares import Budget, least_squares
+from prisma_jax.linalg.krylov import Budget, least_squares
 
 RNG = np.random.default_rng(0)
 EPS = np.finfo(float).eps

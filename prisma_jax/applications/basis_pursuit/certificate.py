@@ -12,7 +12,7 @@ from prisma_jax.applications.basis_pursuit.whitening import Whitened, feasibilit
 from prisma_jax.core import tree
 from prisma_jax.core.rounding import accumulation, slack
 from prisma_jax.core.tree import times
-from prisma_jax.linalg.least_squares import Budget
+from prisma_jax.linalg.krylov import Budget
 from prisma_jax.solver.loop import Check
 from prisma_jax.solver.status import RUNNING, Status
 

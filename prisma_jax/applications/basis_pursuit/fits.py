@@ -11,7 +11,7 @@ from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, E
 from prisma_jax.applications.basis_pursuit.whitening import Whitened, feasibility_tol
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import times
-from prisma_jax.linalg.least_squares import Budget, least_squares
+from prisma_jax.linalg.krylov import Budget, least_squares
 from prisma_jax.prox.arguments import direction
 
 # An entry below eps to this power, relative to the largest, may be a zero that rounding missed.

@@ -16,7 +16,7 @@ from prisma_jax.applications.basis_pursuit.newton import HalpernThenNewton
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, Estimate, Units
 from prisma_jax.applications.basis_pursuit.whitening import Whitened, whiten
 from prisma_jax.core import lanes, tree
-from prisma_jax.linalg.least_squares import Budget
+from prisma_jax.linalg.krylov import Budget
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem
