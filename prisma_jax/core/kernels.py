@@ -69,7 +69,7 @@ def unpack(packed: Sequence[Array], like: Tree) -> Tree:
         for place, index in enumerate(members):
             entry = lax.index_in_dim(vector, place, keepdims=False)
             leaves[index] = lax.convert_element_type(entry, kinds[index].dtype)
-    return structure.unflatten(leaves[index] for index in range(len(kinds)))
+    return jax.tree.unflatten(structure, [leaves[index] for index in range(len(kinds))])
 
 
 def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:

@@ -17,6 +17,8 @@ class Method(Pytree):
 
     A subclass is a frozen dataclass and a pytree, so its annotated fields can be traced. It needs
     only ``step``. ``solve`` reads the state's ``x``, and in ``u`` a dual point for each term of g.
+    The ``Problem`` gives the terms without their maps as ``outer``, and the maps as ``images`` and
+    ``pull_back``.
     """
 
     keeps_v: ClassVar[bool] = False  # whether a step sets ``v``, which saves each check a prox

@@ -19,7 +19,12 @@ from prisma_jax.terms.composed import Composed
 
 
 class Smooth(Pytree):
-    """A smooth convex function, with the Lipschitz constant of its gradient if that is known."""
+    """A smooth convex function f, with a constant L such that ‖∇f(x) − ∇f(y)‖ ≤ L·‖x − y‖.
+
+    Args:
+        fun: A function of x that returns a real scalar.
+        lipschitz: L, if it is known. With it, ``Prisma`` takes exactly the paper's steps.
+    """
 
     fun: Callable[[Tree], Array]
     lipschitz: Any = None
@@ -40,7 +45,13 @@ class Smooth(Pytree):
 
 
 class Problem(Pytree):
-    """f + g + h. Each part is optional, and ``g`` may be a tuple of terms, which are summed."""
+    """f(x) + Σ gᵢ(Kᵢx) + h(x), as a ``Method`` sees it. Each part is optional.
+
+    Args:
+        f: A smooth function of x, or a ``Smooth``.
+        g: A term, or several. It is stored as a tuple.
+        h: A term with no linear map.
+    """
 
     _: dataclasses.KW_ONLY
     f: Any = None
@@ -83,11 +94,11 @@ class Problem(Pytree):
         return None if -1 in places else tuple(places)
 
     def images(self, x: Tree) -> tuple[Tree, ...]:
-        """Each Kᵢx."""
+        """Each Kᵢx, in the order of ``g``. A term with no map has x itself."""
         return tuple(unwrap(term)[1](x) for term in self.g)
 
     def pull_back(self, u: tuple[Tree, ...], like: Tree) -> Tree:
-        """Σ Kᵢᵀuᵢ."""
+        """Σ Kᵢᵀuᵢ: the adjoint of ``images``, shaped ``like`` x."""
         return maps.adjoint(self.images, like)(u)
 
     def smooth_value(self, x: Tree) -> Array:

@@ -1,5 +1,6 @@
 """The one loop. A stage brings it a method and a check."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -39,11 +40,20 @@ class Check(Pytree):
 
 
 class History(Pytree):
-    """Entry k is the figure after step k + 1. The last one repeats up to ``max_steps``."""
+    """Entry k is the figure after step k + 1. The last one repeats up to ``max_steps``.
+
+    Attributes:
+        value: The objective.
+        residual: As in ``Solution``.
+        gap: As in ``Solution``.
+        recorded: What ``record(x)`` returned, with the steps as a first axis; else ``None``.
+    """
 
     value: Array
     residual: Array
     gap: Array
+    _: dataclasses.KW_ONLY
+    recorded: Tree = None
 
 
 class Run(Pytree):
@@ -87,6 +97,7 @@ class Stage(NamedTuple):
     budget: ArrayLike | None = None  # it ends STALLED after this many steps of its own
     last_resort: bool = False  # then in float32 it also ends STALLED once its gap stops falling
     note: Tree = None  # for its first check
+    point: Callable[[Tree, Check], Tree] = lambda state, found: state.x  # for ``record``
 
 
 class _Best(NamedTuple):
@@ -151,6 +162,11 @@ def run_stage(
         )
         return lanes.per_lane(moving, (state, run.steps + taken), (run.state, run.steps))
 
+    def figures(run: Run) -> History:
+        found, record = run.check, options.record
+        own = None if record is None else record(stage.point(run.state, found))
+        return History(found.value, found.residual, found.gap, recorded=own)
+
     def body(carry: tuple[Run, Array, _Best | None]) -> tuple[Run, Array, _Best | None]:
         run, started, best = carry
         running = run.status == RUNNING
@@ -169,11 +185,18 @@ def run_stage(
         found = found._replace(status=jnp.asarray(found.status, jnp.int32), note=note)
         found, status = lanes.per_lane(running, (found, status), (run.check, run.status))
         new = Run(state, found, steps, status, None)
-        return new._replace(history=_record(run.history, new)), jnp.asarray(True), best
+        history = _record(run.history, figures(new), steps, running)
+        return new._replace(history=history), jnp.asarray(True), best
 
     at_first = occasion(stage.state, first)._replace(running=jnp.asarray(True))
     shapes = jax.eval_shape(check, stage.state, at_first._replace(note=stage.note))
-    run = _blank(stage, shapes, options)
+    blank = tree.zeros_like(shapes)._replace(status=jnp.int32(0), note=stage.note)
+    run = Run(stage.state, blank, jnp.int32(0), jnp.int32(RUNNING), None)
+    if recorded:
+        row, length = jax.eval_shape(figures, run), (options.history_size,)
+        run = run._replace(
+            history=jax.tree.map(lambda a: jnp.zeros(length + a.shape, a.dtype), row)
+        )
     if after is not None:
         status = jnp.where(resumes, RUNNING, after.status)
         run = run._replace(steps=first, status=status, history=after.history)
@@ -185,7 +208,7 @@ def run_stage(
         (run, jnp.asarray(False), best),
     )
     kept, found = stage.keep(run.state, run.check), run.check._replace(estimate=None, note=None)
-    return run._replace(state=kept, check=found, history=_pad(run))
+    return run._replace(state=kept, check=found, history=_pad(run.history, run.steps))
 
 
 def _verdict(found: Check, options: Options, steps: Array, valid: Array, stalled: Array) -> Array:
@@ -206,28 +229,17 @@ def _verdict(found: Check, options: Options, steps: Array, valid: Array, stalled
     return status
 
 
-def _blank(stage: Stage, shapes: Check, options: Options) -> Run:
-    found = tree.zeros_like(shapes)._replace(status=jnp.int32(0), note=stage.note)
-    history = None
-    if options.history_size is not None:
-        empty = jnp.zeros(options.history_size, found.value.dtype)
-        history = History(empty, empty, empty)
-    return Run(stage.state, found, jnp.int32(0), jnp.int32(RUNNING), history)
-
-
-def _figures(found: Check) -> History:
-    return History(found.value, found.residual, found.gap)
-
-
-def _record(history: History | None, run: Run) -> History | None:
+def _record(history: History | None, new: History, steps: Array, running: Array) -> History | None:
     if history is None or history.value.size == 0:
         return history
-    index = jnp.maximum(run.steps - 1, 0)
-    return jax.tree.map(lambda row, new: row.at[index].set(new), history, _figures(run.check))
+    index = jnp.maximum(steps - 1, 0)
+    return jax.tree.map(
+        lambda rows, new: rows.at[index].set(jnp.where(running, new, rows[index])), history, new
+    )
 
 
-def _pad(run: Run) -> History | None:
-    if run.history is None:
-        return None
-    taken = jnp.arange(run.history.value.size, dtype=jnp.int32) < run.steps
-    return tree.where(taken, run.history, _figures(run.check))
+def _pad(history: History | None, steps: Array) -> History | None:
+    if history is None or history.value.size == 0:
+        return history
+    rows = jnp.minimum(jnp.arange(history.value.size, dtype=jnp.int32), jnp.maximum(steps - 1, 0))
+    return jax.tree.map(lambda figure: figure[rows], history)

@@ -32,6 +32,7 @@ class Options(Pytree):
     max_steps: Array
     history_size: int | None = static()
     progress: bool = static()
+    record: Any = None  # a staged function of x, whose values join the history
 
 
 def options(

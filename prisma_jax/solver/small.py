@@ -121,7 +121,8 @@ class Small(Task):
             return Check(None, value, unknown, best.errors.residual, best.error, status, note)
 
         note = Progress(first, *tree.zeros_like(jax.eval_shape(one_step, first, tol)[1:]))
-        return Stage(Still(), None, None, check, 1, lambda _, found: found.note, note=note)
+        stage = Stage(Still(), None, None, check, 1, lambda _, found: found.note, note=note)
+        return stage._replace(point=lambda _, found: model.variable(found.note.best.x))
 
     def _diagnosed(self, s: Iterate, status: Array) -> Array:
         """INFEASIBLE or UNBOUNDED in place of STALLED, if the way that ``s`` has run proves it."""

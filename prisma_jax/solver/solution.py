@@ -17,7 +17,7 @@ from prisma_jax.core.jax_internals import placement
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
 from prisma_jax.solver.loop import History, Run
-from prisma_jax.solver.status import ConvergenceError, ConvergenceWarning, Status
+from prisma_jax.solver.status import ConvergenceError, ConvergenceWarning, Status, remedies
 
 
 class Solution(Pytree):
@@ -32,7 +32,7 @@ class Solution(Pytree):
         steps: The number of steps taken.
         status: A ``Status`` code.
         state: The method's last state.
-        history: Value, residual and gap by step under ``history=True``, else ``None``.
+        history: The figures of each step under ``history=True``, else ``None``.
         dual: The multipliers of ``solve``: one for each term of g, shaped like its argument, then
             h's. With them, ∇f(x) + Σ Kᵢᵀ·dual[i] = 0. They have derivatives.
         route: The name of the route that ``solve`` took, or of the application.
@@ -68,7 +68,8 @@ class Solution(Pytree):
         return "\n".join(f"{status.name}: {self.advice(status)}" for status in found)
 
     def advice(self, status: Status) -> str:
-        return status.message
+        is_float32 = self.value.dtype == np.float32
+        return " ".join([status.message, *remedies(status, self.route, is_float32)])
 
     @classmethod
     def from_run(cls, run: Run, **fields: Any) -> Self:

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
+from prisma_jax.core.jax_internals.staging import stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
@@ -32,6 +33,7 @@ def solve(
     max_steps: int | Array = MAX_STEPS,
     warm_start: Solution | State | None = None,
     history: bool = False,
+    record: Callable[[Tree], Tree] | None = None,
     progress: bool = False,
     throw: bool = False,
     has_aux: bool = False,
@@ -43,17 +45,22 @@ def solve(
         f: A smooth function of x. It may close over arrays, and derivatives reach them.
         g: A term, or several to be summed. Each may be ``Composed`` with a linear map.
         h: A term. The estimate always lies in its domain, so put hard constraints here.
-        method: ``Recentred()``, ``Prisma()`` or a ``Method`` of your own, to run that alone. The
-            default goes on by Newton's method when first-order steps are slow.
-        tol: The relative accuracy: by default 1e-7 in float64 and 3e-5 in float32, at which the
-            objective is within 1e-4, or 1e-2, of the optimum. Where there is a gap, it bounds that.
+        method: ``Newton()``, ``Recentred()``, ``Prisma()`` or a ``Method`` of your own, to run that
+            alone. The default depends on the problem's size and structure: ``route`` tells.
+        tol: The relative accuracy. By default the objective is within 1e-4 of the optimum in
+            float64, and 1e-2 in float32. Where there is a gap, ``tol`` bounds that.
         max_steps: The most steps to take.
-        warm_start: An earlier result, whose x, dual point and β replace ``x0``; or its
+        warm_start: An earlier result, whose x and multipliers replace ``x0``; or its
             ``state``, to resume the same problem exactly where it stopped.
         history: Record value, residual and gap after each step.
+        record: A function of x, such as a distance or a PSNR, whose value after each step goes to
+            ``history.recorded``. It implies ``history``.
         progress: Show a progress bar.
         throw: Raise unless the solve converges, under ``jit`` too.
         has_aux: f returns a pair, as for ``jax.grad``. Its second part at the answer is ``aux``.
+
+    Returns:
+        A ``Solution``. Its ``x``, ``value`` and ``dual`` have the exact solution's derivatives.
 
     Example:
         >>> import jax.numpy as jnp, prisma_jax as pj
@@ -69,7 +76,11 @@ def solve(
         tree.real_dtype(x0),
         tol=default if tol is None else tol,
         max_steps=max_steps,
-        history=history,
+        history=history if record is None else True,
         progress=progress,
     )
+    if record is not None:
+        if not callable(record):
+            raise TypeError(f"record must be a function of x, not {type(record).__name__}")
+        settings = settings._replace(record=stage(record, x0))
     return attach_aux(drive(task, warm_start, settings, valid, throw))

@@ -36,16 +36,15 @@ _MESSAGES = {
     Status.CONVERGED: "The tolerance was met.",
     Status.MAX_STEPS: (
         "The step limit came before the tolerance. Raise max_steps, go on with warm_start=sol, "
-        "or loosen tol; in float32, try float64."
+        "or loosen tol."
     ),
     Status.STALLED: (
         "The method could do no more before the tolerance was met. Read sol.gap or sol.residual "
-        "for the accuracy reached; use float64, loosen tol, or tighten Prisma's change_tol."
+        "for the accuracy reached, and loosen tol if that will do."
     ),
     Status.NONFINITE: (
         "A NaN or inf appeared. Check the data, that f and its gradient are finite at x0 and on "
-        "the domain of h, and any Lipschitz constant that you gave. In float32, Prisma and "
-        "Recentred can overflow on badly scaled data: use the default method, or float64."
+        "the domain of h, and any Lipschitz constant that you gave."
     ),
     Status.INVALID_INPUT: (
         "A traced input has a bad value, such as a negative weight or a NaN. Run the same call "
@@ -54,6 +53,18 @@ _MESSAGES = {
     Status.INFEASIBLE: "No point satisfies the constraints. Check them, or relax them.",
     Status.UNBOUNDED: "The objective has no minimum. Add regularisation or a constraint.",
 }
+
+
+def remedies(status: Status, route: str | None, is_float32: bool) -> list[str]:
+    """What to add to the message, for a solve on this route and in this precision."""
+    short, unscaled = status in (Status.MAX_STEPS, Status.STALLED), route in ("Prisma", "Recentred")
+    failed = short or (status == Status.NONFINITE and is_float32)
+    advice = {
+        "If you set change_tol, tighten it.": status == Status.STALLED and route == "Prisma",
+        f"{route} does not scale the data; the default method does.": failed and unscaled,
+        "Or use float64.": failed and is_float32,
+    }
+    return [sentence for sentence, applies in advice.items() if applies]
 
 
 class ConvergenceWarning(RuntimeWarning):

@@ -34,7 +34,7 @@ class PursuitSolution(Solution):
                 "No x satisfies the constraints: the equations Ax = b are inconsistent, or have no "
                 "non-negative solution, or sigma is too small. If b is noisy, give or raise sigma."
             )
-        return status.message
+        return super().advice(status)
 
 
 @inputs.with_transfers

@@ -54,11 +54,11 @@ class CompletionSolution(Solution):
 
     def advice(self, status: Status) -> str:
         if status != Status.STALLED:
-            return status.message
+            return super().advice(status)
         return (
             "The gap stayed open; sol.gap is the accuracy reached. Most likely the optimum needs "
             f"more than these {self.left.shape[-1]} columns: raise rank, with warm_start=sol, or "
-            "raise lam. If not, use float64, loosen tol, or tighten Prisma's change_tol."
+            "raise lam. If not, loosen tol."
         )
 
 

@@ -34,7 +34,7 @@ class CovarianceSolution(Solution):
 
     def advice(self, status: Status) -> str:
         if status != Status.UNBOUNDED:
-            return status.message
+            return super().advice(status)
         return (
             "The objective is unbounded below: no matrix within lam of S is positive definite, "
             "to this precision. Raise lam or penalise the diagonal; look for constant or "
