@@ -46,7 +46,8 @@ def main(suite: str, page: str, argv: Sequence[str] | None = None) -> int:
         records = [json.loads(path.read_text()) for path in paths if path.exists()]
         if not records:
             parser.error("there are no saved results to write; run the cases first")
-        report.write(DOCS / page, suite, records, RESULTS)
+        pages = [DOCS / page, *sorted((DOCS / page).with_suffix("").glob("*.md"))]
+        report.write(pages, suite, records, RESULTS)
         print(f"Wrote {len(records)} of {len(cases)} cases to docs/{page}")
         return 0
     return _run(suite, cases)

@@ -11,11 +11,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness.cases import Picture, Table
-from benchmarks.harness.markdown import cell, duration, render, table
+from benchmarks.harness.cases import Table
+from benchmarks.harness.markdown import cell, duration, table
 
 Record = dict[str, Any]
 Rows = Iterator[list[Any]]
+
+_BEGIN = r"<!-- begin (\S+) -->"
 
 PACKAGES = (
     "jax numpy scipy scikit-learn cvxpy scs clarabel highspy adelie celer copt jaxopt moreau "
@@ -42,20 +44,22 @@ def machine() -> str:
     )
 
 
-def summary(records: Sequence[Record], overview: str = "") -> str:
-    """Every record, with one table for each kind of case. ``overview`` shows a picture."""
+def summary(records: Sequence[Record], targets: bool = True) -> str:
+    """Every record, with one table for each kind of case. The ``targets`` are for developers."""
 
     def of(kind: str) -> list[Record]:
         return [record for record in records if record["kind"] == kind]
 
     def section(title: str, header: str, rows: Rows) -> str:
-        text = table(Table(header.split(", "), list(rows)))
+        names = header.split(", ")
+        shown = len(names) - 2 * (names[-2] in ("Target", "At most") and not targets)
+        text = table(Table(names[:shown], [row[:shown] for row in rows]))
         return text and f"### {title}\n\n{text}"
 
     races = of("Race")
     blocks = [
         section("Speed-ups", "Problem, Against, Speed-up, Target, Result", _speedups(races)),
-        " ".join(filter(None, [overview, *(race["plot"] for race in races)])),
+        " ".join(filter(None, (race["plot"] for race in races))),
         section(
             "Growth",
             "Problem, Size, Time, Peak (MB), Time ratio, Target, Result",
@@ -161,54 +165,31 @@ def _optima(records: Sequence[Record]) -> Rows:
             yield [record["name"], solve["dtype"], f"{solve['value']:.10g}", *measured, result]
 
 
-def _overview(records: Sequence[Record], stem: Path) -> str:
-    """A bar for each race's first speed-up, with a mark at its target."""
-    from matplotlib.figure import Figure
+def write(pages: Sequence[Path], suite: str, records: Sequence[Record], pictures: Path) -> None:
+    """Fill the pages' blocks that have records, and copy the pictures that they then show.
 
-    firsts = [
-        (record["name"], each) for record in records for each in record.get("speedups", [])[:1]
-    ]
-    shown = sorted((pair for pair in firsts if pair[1]["ratio"]), key=lambda pair: pair[1]["ratio"])
-    if not shown:
-        return ""
-    figure = Figure(figsize=(9, 1 + 0.24 * len(shown)), layout="constrained")
-    axes = figure.subplots()
-    for place, (_, each) in enumerate(shown):
-        axes.barh(place, each["ratio"] - 1, left=1, color="C0" if each["ratio"] >= 1 else "C3")
-        if each["target"]:
-            axes.plot(each["target"], place, "k|")
-    axes.set_yticks(range(len(shown)), [f"{name} ({each['fastest']})" for name, each in shown])
-    axes.set(xscale="log", xlabel="times as fast as the peer, once compiled; | is the target")
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.margins(y=0.01)
-    axes.grid(axis="x", alpha=0.3)
-    return render([Picture("Speed-ups", figure)], stem.with_name(f"{stem.name}-overview"))
-
-
-def write(page: Path, suite: str, records: Sequence[Record], pictures: Path) -> None:
-    """Replace what lies between the page's markers, and copy the pictures that it then shows.
-
-    A module goes between ``<!-- begin suite.module -->`` and ``<!-- end -->`` if the page has
-    such a block, and otherwise into the ``<!-- begin suite -->`` block.
+    A module goes between ``<!-- begin suite.module -->`` and ``<!-- end -->`` if some page has such
+    a block, and otherwise into the ``<!-- begin suite -->`` block. Pictures go beside page one.
     """
-    text = page.read_text()
-    blocks: dict[str, list[Record]] = {suite: []}
+    texts = {page: page.read_text() for page in pages}
+    homes = {name: page for page in pages for name in re.findall(_BEGIN, texts[page])}
+    blocks: dict[str, list[Record]] = {}
     for record in records:
         own = f"{suite}.{record['module']}"
-        blocks.setdefault(own if f"<!-- begin {own} -->" in text else suite, []).append(record)
+        blocks.setdefault(own if own in homes else suite, []).append(record)
+    figures = pages[0].parent / "figures"
     for name, members in blocks.items():
+        if name not in homes:
+            raise ValueError(f"no page has a block marked '<!-- begin {name} -->'")
+        page = homes[name]
         machines = sorted({record["machine"] for record in records}) if name == suite else []
-        body = "\n\n".join(
-            filter(None, [summary(members, _overview(members, pictures / name)), *machines])
-        )
-        before, begin, rest = text.partition(f"<!-- begin {name} -->")
+        body = "\n\n".join(filter(None, [summary(members, targets=False), *machines]))
+        body = body.replace("](figures/", f"]({os.path.relpath(figures, page.parent)}/")
+        before, begin, rest = texts[page].partition(f"<!-- begin {name} -->")
         _, end, after = rest.partition("<!-- end -->")
-        if not end:
-            raise ValueError(f"{page.name} has no block marked '<!-- begin {name} -->'")
-        text = f"{before}{begin}\n\n{body}\n\n{end}{after}"
-    page.write_text(text)
-    figures = page.parent / "figures"
+        texts[page] = f"{before}{begin}\n\n{body}\n\n{end}{after}"
+        page.write_text(texts[page])
     figures.mkdir(exist_ok=True)
     for picture in pictures.glob(f"{suite}-*.png"):
-        if picture.name in text:
+        if any(picture.name in text for text in texts.values()):
             shutil.copy(picture, figures)

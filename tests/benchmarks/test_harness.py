@@ -45,18 +45,18 @@ def test_a_suite_runs_saves_and_writes(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(running, "run", lambda _, case, stem: run("toy", case, stem))
 
     assert command.main("toys", "page.md", []) == 0
-    assert "skipped: no ecg.npz" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "skipped: no ecg.npz" in printed and "over 0.4× | 0.1× | met" in printed
     saved = json.loads((tmp_path / "results/toys-toy-toy-race.json").read_text())
     assert [rung["error"] for rung in saved["results"]["ours"]["rungs"]] == [1e-2, 1e-4]
 
     assert command.main("toys", "page.md", ["--write"]) == 0
     page = (tmp_path / "page.md").read_text()
-    for text in ("over 0.2 s", "over 0.4× | 0.1× | met", "no_such_peer is not", "a\\|b", "0.123 "):
+    for text in ("over 0.2 s", "over 0.4× |\n", "no_such_peer is not", "a\\|b", "0.123 "):
         assert text in page
     assert page.startswith("before\n") and page.endswith("after\n")
     assert "stale" not in page and str(tmp_path) not in page
     assert (tmp_path / "figures/toys-toy-toy-race-1.png").exists()
-    assert (tmp_path / "figures/toys-overview-1.png").exists()
 
 
 @pytest.mark.parametrize(
