@@ -1,6 +1,6 @@
-"""A layer of small quadratic programmes, with its gradients, beside Moreau and qpax."""
+"""Small solves as layers: QPs with gradients beside Moreau and qpax, warm starts, and float32."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,17 +10,21 @@ import numpy as np
 from jax import Array
 
 import prisma_jax as pj
-from benchmarks.harness import Case, Contender, Race, Target
+from benchmarks.harness import Case, Contender, Experiment, Race, Ratio, Table, Target, seconds
+from benchmarks.models import layers
+from prisma_jax.terms import Box, Composed
 
-COUNT, UNKNOWNS, ROWS = 128, 50, 30
+LAYERS_OF_A_KIND = 2528  # 79 batches of 32, and over 10,000 for the four kinds
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 
 
 class Batch(NamedTuple):
-    """Minimise xᵀQx/2 + q·x subject to Gx ≤ h, for each entry of the first axis."""
+    """Minimise xᵀQx/2 + q·x subject to Ax = b and Gx ≤ h, for each entry of the first axis."""
 
     Q: Any
     q: Any
+    A: Any
+    b: Any
     G: Any
     h: Any
 
@@ -28,44 +32,51 @@ class Batch(NamedTuple):
         return np.sum(x * (np.einsum("bij,bj->bi", self.Q, x) / 2 + self.q), 1)
 
 
-def _exact(Q: np.ndarray, q: np.ndarray, G: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """The dual is a non-negative least-squares problem."""
-    from scipy.optimize import nnls
+def _exact(one: Batch) -> float:
+    import cvxpy as cp
 
-    free, moves = -np.linalg.solve(Q, q), np.linalg.solve(Q, G.T)
-    root = np.linalg.cholesky(G @ moves)
-    return free - moves @ nnls(root.T, np.linalg.solve(root, G @ free - h))[0]
+    x = cp.Variable(len(one.q))
+    rows = [one.G @ x <= one.h] + ([one.A @ x == one.b] if len(one.b) else [])
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(one.Q)) / 2 + one.q @ x), rows)
+    return float(problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11))
 
 
-def _problem() -> tuple[Batch, np.ndarray]:
+def draw(count: int, unknowns: int, equalities: int, inequalities: int) -> Batch:
+    """Strictly convex programmes that the origin is feasible for."""
     rng = np.random.default_rng(0)
-    B, G = (rng.normal(size=(COUNT, rows, UNKNOWNS)) for rows in (UNKNOWNS, ROWS))
-    Q = B.mT @ B / UNKNOWNS + 0.1 * np.eye(UNKNOWNS)
-    batch = Batch(Q, rng.normal(size=(COUNT, UNKNOWNS)), G, rng.random((COUNT, ROWS)))
-    return batch, batch.values(np.array(list(map(_exact, *batch))))
+    B, G = (rng.normal(size=(count, rows, unknowns)) for rows in (unknowns, inequalities))
+    Q = B.mT @ B / unknowns + 0.1 * np.eye(unknowns)
+    q, h = rng.normal(size=(count, unknowns)), rng.random((count, inequalities))
+    A = rng.normal(size=(count, equalities, unknowns))
+    return Batch(Q, q, A, np.zeros((count, equalities)), G, h)
+
+
+def _problem(*shape: int) -> tuple[Batch, np.ndarray]:
+    batch = draw(*shape)
+    return batch, np.array([_exact(Batch(*one)) for one in zip(*batch, strict=True)])
 
 
 def _error(problem: tuple[Batch, np.ndarray], answer: Any) -> float:
     (batch, optima), (x, gradients) = problem, jax.device_get(answer)
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradients)):
         return np.inf
-    image, size = (
-        np.einsum("bij,bj->bi", *pair) for pair in ((batch.G, x), (abs(batch.G), abs(x)))
-    )
-    return max(abs(batch.values(x) / optima - 1).max(), ((image - batch.h) / size).max())
+    rows, upper = np.hstack([batch.G, batch.A, -batch.A]), np.hstack([batch.h, batch.b, -batch.b])
+    image, size = (np.einsum("bij,bj->bi", *pair) for pair in ((rows, x), (abs(rows), abs(x))))
+    return max(abs(batch.values(x) / optima - 1).max(), ((image - upper) / size).max())
 
 
-def _ours(one: Batch, tol: Array) -> Array:
-    rows = pj.terms.Composed(pj.terms.Box(upper=one.h), one.G)
-    start = jnp.zeros_like(one.q)
-    return pj.solve(start, f=lambda x: x @ (one.Q @ x / 2 + one.q), g=rows, tol=tol).x
+def ours(one: Batch, tol: Any = None) -> Array:
+    rows = [Composed(Box(upper=one.h), one.G)]
+    rows += [Composed(Box(one.b, one.b), one.A)] if len(one.b) else []
+    return pj.solve(
+        jnp.zeros_like(one.q), f=lambda x: x @ (one.Q @ x / 2 + one.q), g=rows, tol=tol
+    ).x
 
 
-def _qpax(one: Batch, tol: float) -> Array:
+def by_qpax(one: Batch, tol: float = 1e-6) -> Array:
     import qpax
 
-    none = jnp.zeros((0, UNKNOWNS)), jnp.zeros(0)
-    return qpax.solve_qp_primal(one.Q, one.q, *none, one.G, one.h, solver_tol=tol)
+    return qpax.solve_qp_primal(*one, solver_tol=tol)
 
 
 def _in_jax(solve: Callable[..., Array], static: bool, problem: Any) -> Callable[[float], Any]:
@@ -80,19 +91,21 @@ def _moreau(problem: Any) -> Callable[[float], Any]:
     """Its default for small programmes is an active-set method, which is exact."""
     import moreau
 
-    batch, columns = problem[0], np.arange(UNKNOWNS)
+    batch = problem[0]
+    matrix, sides = np.hstack([batch.A, batch.G]), np.hstack([batch.b, batch.h])
+    count, rows, unknowns = matrix.shape
     pattern = [
         part
-        for rows in (UNKNOWNS, ROWS)
-        for part in (UNKNOWNS * np.arange(rows + 1), np.tile(columns, rows))
+        for height in (unknowns, rows)
+        for part in (unknowns * np.arange(height + 1), np.tile(np.arange(unknowns), height))
     ]
-    settings = moreau.Settings(device="cpu", batch_size=COUNT, enable_grad=True)
-    cones = moreau.Cones(num_nonneg_cones=ROWS)
-    solver = moreau.CompiledSolver(UNKNOWNS, ROWS, *pattern, cones, settings)
+    settings = moreau.Settings(device="cpu", batch_size=count, enable_grad=True)
+    cones = moreau.Cones(num_zero_cones=batch.b.shape[1], num_nonneg_cones=batch.h.shape[1])
+    solver = moreau.CompiledSolver(unknowns, rows, *pattern, cones, settings)
 
     def layer(_: Any) -> Any:
-        solver.setup(batch.Q.reshape(COUNT, -1), batch.G.reshape(COUNT, -1))
-        x = solver.solve(batch.q, batch.h).x
+        solver.setup(batch.Q.reshape(count, -1), matrix.reshape(count, -1))
+        x = solver.solve(batch.q, sides).x
         return x, solver.backward(np.cos(x))
 
     return layer
@@ -102,11 +115,38 @@ def _call(layer: Callable[[float], Any], tol: float) -> Any:
     return layer(tol)
 
 
+def _control_times() -> tuple[float, float]:
+    warm, cold = (jax.jit(partial(layers.control_loop, warm=warm)) for warm in (True, False))
+    start = jnp.array([3.0, 0.0, -2.0, 0.5])
+    if not (warm(start).converged.all() and cold(start).converged.all()):
+        raise RuntimeError("a plan did not converge")
+    return seconds(warm, start), seconds(cold, start)
+
+
+def _single_precision() -> Iterator[Table]:
+    rows = []
+    for name in layers.LAYERS:
+        for batch in (None, 32):
+            found = layers.audit(name, LAYERS_OF_A_KIND, batch)
+            rows.append([name, batch or "alone", LAYERS_OF_A_KIND, *found])
+    header = "Layer, Batch, Solves, Converged, On a vertex, Gradients compared, NaN, Wrong"
+    yield Table(header.split(", "), rows)
+
+
 def cases() -> list[Case]:
     contenders = [
-        Contender("prisma_jax", _call, TOLERANCES, partial(_in_jax, _ours, False), cap=120),
+        Contender("prisma_jax", _call, TOLERANCES, partial(_in_jax, ours, False), cap=120),
         Contender("Moreau", _call, prepare=_moreau, needs=["moreau"]),
-        Contender("qpax", _call, TOLERANCES, partial(_in_jax, _qpax, True), ["qpax"]),
+        Contender("qpax", _call, TOLERANCES, partial(_in_jax, by_qpax, True), ["qpax"]),
     ]
-    name = f"{COUNT} QPs with gradients"
-    return [Race(name, _problem, _error, 1e-6, contenders, [Target(["Moreau", "qpax"], 1.5)])]
+
+    def race(name: str, shape: tuple[int, ...], target: float) -> Race:
+        peers = Target(["Moreau", "qpax"], target)
+        return Race(name, partial(_problem, *shape), _error, 1e-6, contenders, [peers])
+
+    return [
+        race("128 QPs with gradients, 50 unknowns and 30 rows", (128, 50, 0, 30), 1.5),
+        race("64 QPs with gradients, 30 unknowns, 10 equalities and 60 rows", (64, 30, 10, 60), 1),
+        Ratio("a control loop of 90 unknowns: warm / cold", _control_times, 0.5),
+        Experiment("layers in float32", _single_precision),
+    ]
