@@ -7,16 +7,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import DropVar, Var
 from jax.typing import ArrayLike
 
+from prisma_jax import terms
 from prisma_jax.core import foreign, inputs, tree
-from prisma_jax.core.jax_internals import devices
+from prisma_jax.core.jax_internals import devices, scans
 from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.start import as_variable
 from prisma_jax.solver.solution import AnySolution, Solution, deliver
+from prisma_jax.solver.solve import solve
+from prisma_jax.solver.status import Status
+from prisma_jax.terms.variables import matched
 
 
 @inputs.with_transfers
@@ -52,21 +55,33 @@ def regularization_path(
     if not isinstance(result, Solution):
         raise TypeError(f"solver must return the whole result, not {type(result).__name__}")
     warm = stage(lambda lam, earlier: solver(lam, warm_start=earlier), lam, result)
-    path = functools.partial(_path, chunk_size=min(chunk_size, len(values)))
+    twins = scans.twins(cold.captured, warm.captured)
+    path = functools.partial(_path, twins=twins, chunk_size=min(chunk_size, len(values)))
     return deliver(devices.automatic(path, cold, warm, values), throw)
 
 
-@functools.partial(jax.jit, static_argnames="chunk_size")
-def _path(cold: Staged, warm: Staged, lams: Array, chunk_size: int) -> Any:
+@functools.partial(jax.jit, static_argnames=("twins", "chunk_size"))
+def _path(
+    cold: Staged, warm: Staged, lams: Array, twins: tuple[int | None, ...], chunk_size: int
+) -> Any:
+    pairs = zip(cold.captured, twins, strict=True)
+    cold = cold._replace(captured=[own if i is None else warm.captured[i] for own, i in pairs])
+    if chunk_size == 1:
+        blank = tree.zeros_like(jax.eval_shape(cold, lams[0]))
+        either = scans.joined(cold, lams[0], warm, lams[0], blank)
+
+        def solve_one(earlier: Solution, at: tuple[Array, Array]) -> tuple[Solution, Solution]:
+            result = either(*at, earlier)
+            return result, result._replace(state=None)
+
+        return lax.scan(solve_one, blank, (jnp.arange(len(lams)) == 0, lams))[1]
+
     def solve_chunk(earlier: Solution, chunk: Array) -> tuple[Solution, Solution]:
-        if chunk_size == 1:
-            results = jax.tree.map(lambda leaf: leaf[None], onward(chunk[0], earlier))
-        else:
-            results = jax.vmap(onward, in_axes=(0, None))(chunk, earlier)
+        results = jax.vmap(onward, in_axes=(0, None))(chunk, earlier)
         return jax.tree.map(lambda leaf: leaf[-1], results), results._replace(state=None)
 
     first, rest = cold(lams[0]), lams[1:]
-    onward = _prepared(warm, lams[0], first)
+    onward = scans.hoisted(warm, lams[0], first)
     padding = jnp.repeat(lams[-1:], -len(rest) % chunk_size, axis=0)
     chunks = jnp.concatenate([rest, padding]).reshape(-1, chunk_size, *lams.shape[1:])
     _, others = lax.scan(solve_chunk, first, chunks)
@@ -77,38 +92,35 @@ def _path(cold: Staged, warm: Staged, lams: Array, chunk_size: int) -> Any:
     return jax.tree.map(join, first._replace(state=None), others)
 
 
+@inputs.with_transfers
 @tree.precise
-def _prepared(fun: Callable[..., Tree], *like: Tree) -> Callable[..., Tree]:
-    """``fun``, with the work that depends on none of its arguments done now, and so only once.
+def lam_max_l1(f: Callable[[Tree], ArrayLike], like: Tree, *, weights: Tree = None) -> Array:
+    """The least λ at which every penalised entry is zero in the minimiser of f(x) + λ·Σ wᵢ·|xᵢ|.
 
-    XLA would repeat it for each λ: measuring the columns of A, say, or forming a Gram matrix.
+    It is the largest |∇f(x)ᵢ| / wᵢ, at the x that is fitted with only its unpenalised entries.
+
+    Args:
+        f: The smooth function, as for ``solve``.
+        like: Anything shaped like x.
+        weights: The wᵢ, as for ``terms.L1``: zero leaves an entry unpenalised, and ``inf`` excludes
+            it. By default all are 1. If f is ``Composed(loss, WithIntercept(A))`` they are the
+            coefficients', and the intercept is unpenalised.
+
+    Returns:
+        That λ; or NaN, if the unpenalised entries could not be fitted.
     """
-    closed, outputs = jax.make_jaxpr(fun, return_shape=True)(*like)
-    jaxpr, varying = closed.jaxpr, set(closed.jaxpr.invars)
-    once, each_time = [], []
-    for eqn in jaxpr.eqns:
-        if eqn.effects or any(isinstance(atom, Var) and atom in varying for atom in eqn.invars):
-            varying.update(eqn.outvars)
-            each_time.append(eqn)
-        else:
-            once.append(eqn)
-    made = [var for eqn in once for var in eqn.outvars if not isinstance(var, DropVar)]
-    unnamed = jaxpr.debug_info.with_unknown_names()
-    before = jaxpr.replace(invars=[], outvars=made, eqns=once, debug_info=unnamed)
-    known = [*closed.consts, *jax.core.eval_jaxpr(before, closed.consts)]
-    rest = jaxpr.replace(constvars=[*jaxpr.constvars, *made], eqns=each_time)
-
-    def call(*args: Tree) -> Tree:
-        flat = jax.core.eval_jaxpr(rest, known, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(outputs), flat)
-
-    return call
-
-
-@tree.precise
-def lam_max_l1(f: Callable[[Tree], ArrayLike], like: Tree) -> Array:
-    """The least λ at which x = 0 minimises f(x) + λ‖x‖₁, for x shaped like ``like``: ‖∇f(0)‖∞."""
-    origin = jax.tree.map(jnp.zeros_like, as_variable(like))
+    x = jax.tree.map(jnp.zeros_like, as_variable(like))
+    intercept = isinstance(f, terms.Composed) and isinstance(f.K, terms.WithIntercept)
+    given = terms.L1(1.0 if weights is None else weights)
+    scale, fitted = matched(given.weight, x[0] if intercept else x, "weights"), given.is_valid()
+    if intercept or weights is not None:
+        h: Any = terms.L1(
+            jax.tree.map(lambda w: jnp.where(w > 0, jnp.inf, jnp.zeros_like(w)), scale)
+        )
+        null = solve(x, f=f, h=terms.PerLeaf(type(x)((h, None))) if intercept else h)
+        x, fitted = null.x, fitted & (null.status <= int(Status.STALLED))
     with foreign.explained():
-        gradient = Problem(f=f).value_and_gradient(origin)[1]
-    return jnp.stack([jnp.max(abs(leaf), initial=0) for leaf in jax.tree.leaves(gradient)]).max()
+        gradient = Problem(f=f).value_and_gradient(x)[1]
+    sizes = jax.tree.map(jnp.abs, gradient[0] if intercept else gradient)
+    ratios = jax.tree.leaves(jax.tree.map(tree.ratio, sizes, scale))
+    return jnp.where(fitted, jnp.stack([jnp.max(r, initial=0) for r in ratios]).max(), jnp.nan)
