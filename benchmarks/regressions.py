@@ -152,7 +152,9 @@ def main() -> None:
         parser.error(f"no row matches; they are: {'; '.join(row.name for row in rows())}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # a loose setting makes most solvers warn
-    print("| Problem | prisma_jax, ms | Fastest peer | Its time, ms | Speed-up |\n" + "|---" * 5 + "|")
+    print(
+        "| Problem | prisma_jax, ms | Fastest peer | Its time, ms | Speed-up |\n" + "|---" * 5 + "|"
+    )
     ratios = []
     for row in chosen:
         try:

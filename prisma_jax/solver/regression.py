@@ -1,6 +1,7 @@
 """``solve`` for f = Composed(loss, A) and penalties that separate: working sets, and a gap."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -14,31 +15,39 @@ from jax.experimental.sparse import BCOO
 from prisma_jax import terms
 from prisma_jax.core import inputs, rounding, tree
 from prisma_jax.core.jax_internals import devices
+from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg.design import Design, survey
+from prisma_jax.linalg.design import Design, centred, survey, uncentred
 from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
-from prisma_jax.methods.working_set import hessian
-from prisma_jax.methods.working_set.losses import is_loss, read_loss
-from prisma_jax.methods.working_set.method import Iterate, Regression, WorkingSet, first_iterate
-from prisma_jax.methods.working_set.reading import read_penalty, separates
+from prisma_jax.methods.working_set import hessian, reading
+from prisma_jax.methods.working_set.method import Estimate, WorkingSet, first_estimate, plan
+from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.solver import resumable
+from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
-from prisma_jax.solver.support import on_support
+from prisma_jax.solver.support import multipliers, on_support
+from prisma_jax.terms import glm
+from prisma_jax.terms.forms import PenaltyForm, offers
 
-# Each stage costs a compilation, and a step on four times the columns about twenty times as much.
-_WIDTHS = 128, 512, 2048
+# Least squares on at most this many columns forms their Gram matrix once, for a whole path.
+_FEW_COLUMNS = 255
+
+# The default tolerance asks for digits that are usually cheap. Where rounding refuses them, a gap
+# within this many times the library's default is accepted, which is a tenth of what is promised.
+_ACCEPTED = 10
 
 
-def as_regression(problem: Problem, x0: Tree) -> tuple["RegressionTask", Any] | None:
+def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["RegressionTask", Any] | None:
     """The task and whether its traced numbers are valid, or None for another form of problem."""
     f = None if problem.f is None else problem.f.fun
-    if type(f) is not terms.Composed or not is_loss(f.term):
+    if type(f) is not terms.Composed or not offers(f.term, "as_loss"):
         return None
     intercept = isinstance(f.K, terms.WithIntercept)
     matrix, parts = f.K.A if intercept else f.K, _penalties(problem, intercept)
@@ -46,7 +55,7 @@ def as_regression(problem: Problem, x0: Tree) -> tuple["RegressionTask", Any] | 
     if (
         callable(matrix)
         or parts is None
-        or not separates(parts)
+        or not all(offers(term, "as_penalty") for term in parts)
         or any(map(jnp.iscomplexobj, leaves))
     ):
         return None
@@ -54,6 +63,12 @@ def as_regression(problem: Problem, x0: Tree) -> tuple["RegressionTask", Any] | 
         return None
 
     prediction = jax.eval_shape(terms.Composed.image, f, x0)  # it raises if x0 does not fit
+    shape = (matrix.shape[1], *prediction.shape[1:])
+    forms = [term.as_penalty(shape) for term in parts]
+    if ridges_apart := not reading.can_add(forms):
+        forms = list(map(reading.ridge_as_smooth, forms))
+    if not reading.can_add(forms):
+        return None
     flags: list[Any] = [inputs.require_finite(leaf, "x0") for leaf in jax.tree.leaves(x0)]
     flags += [term.is_valid() for term in (f.term, *parts)]
     for loss in jax.tree.leaves(f.term, lambda node: isinstance(node, terms.Softmax)):
@@ -62,12 +77,23 @@ def as_regression(problem: Problem, x0: Tree) -> tuple["RegressionTask", Any] | 
 
     dtype = prediction.dtype
     design = survey(matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept)
-    loss, g, h = jax.tree.map(lambda leaf: leaf.astype(dtype), (f.term, problem.g, problem.h))
-    task = RegressionTask(design, loss, problem._replace(f=None, g=g, h=h), x0, None)
-    if task.has_one_hessian():
+    loss, g, h = jax.tree.map(functools.partial(_in_dtype, dtype), (f.term, problem.g, problem.h))
+    penalties = problem._replace(f=None, g=g, h=h)
+    is_shifted = not all(map(reading.is_centred, forms))
+    accepted = np.asarray(0 if has_tol else _ACCEPTED * default_tol(dtype), dtype)
+    known = is_shifted, ridges_apart, inputs.is_traced(leaves)
+    task = RegressionTask(design, loss, penalties, x0, None, accepted, *known)
+    kind = hessian.cheapest(design, design.shape[1], math.prod(shape[1:]))
+    if type(loss) is terms.SquaredL2 and kind is hessian.ByColumns and shape[0] <= _FEW_COLUMNS:
         form = functools.partial(_hessian, shape=prediction.shape)
         task = task._replace(fixed=devices.automatic(form, *lax.stop_gradient((design, loss))))
     return task, functools.reduce(operator.and_, flags)
+
+
+def _in_dtype(dtype: Any, leaf: Any) -> Any:
+    """A user's own term may hold Python numbers, and integers that index."""
+    leaf = inputs.namespace(leaf).asarray(leaf)
+    return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
 
 def _penalties(problem: Problem, intercept: bool) -> list[Any] | None:
@@ -85,23 +111,30 @@ def _penalties(problem: Problem, intercept: bool) -> list[Any] | None:
 
 @jax.jit(static_argnums=2)
 @tree.precise
-def _hessian(design: Design, term: terms.Term, shape: tuple[int, ...]) -> hessian.ByColumns:
-    loss = read_loss(term, jnp.zeros(shape, design.size.dtype))
+def _hessian(design: Design, term: Any, shape: tuple[int, ...]) -> hessian.ByColumns:
+    loss = term.as_loss(jnp.zeros(shape, design.size.dtype))
     return hessian.ByColumns.of(design, loss.curvature(loss.target, jnp.ones(())))
 
 
-def _of_column(loss: terms.Term, z: Array) -> Array:
-    return loss(z[:, 0])
+def _of_matrix(loss: terms.Term, like: Array, z: Array) -> Array:
+    return loss(z.reshape(like.shape) + like)
 
 
 class RegressionTask(Task):
-    """Inside it, x is a matrix with a column for each task, whose last row is any intercept."""
+    """Inside it, x is a matrix with a column for each task, whose last row is any intercept.
+
+    It is measured from the penalty's centre.
+    """
 
     design: Design
-    loss: terms.Term
+    loss: Any
     penalties: Problem
     x0: Tree
     fixed: hessian.ByColumns | None
+    accepted: Array  # a relative gap that counts as converged, once no step gains
+    is_shifted: bool = static()  # whether that centre may be other than zero
+    ridges_apart: bool = static()  # whether a ridge may have another
+    is_traced: bool = static()
     name: ClassVar[str] = "solve"
     route: ClassVar[str] = "regression"
     state_type: ClassVar[Any] = State
@@ -114,33 +147,41 @@ class RegressionTask(Task):
     def coefficients(self) -> Array:
         return self.x0[0] if self.has_intercept else self.x0
 
-    def widths(self) -> list[int]:
-        """Of the stages. The last has all columns; a support seldom passes a few times n."""
-        n, columns = self.design.shape
-        tasks, widths = self.coefficients.size // len(self.coefficients), []
-        for width in _WIDTHS:
-            dense = hessian.cheapest(self.design, width, tasks) is not hessian.ByProducts
-            if 2 * width <= columns and (dense or not self.design.is_sparse):
-                widths.append(width)
-            if width > 4 * n:
-                break
-        return [*widths, columns]
+    def forms(self) -> list[PenaltyForm]:
+        parts = _penalties(self.penalties, self.has_intercept) or []
+        forms = [term.as_penalty(self.coefficients.shape) for term in parts]
+        return list(map(reading.ridge_as_smooth, forms)) if self.ridges_apart else forms
 
-    def has_one_hessian(self) -> bool:
-        """Whether every step would form the same Gram matrix, which a path can then form once."""
-        tasks = self.coefficients.size // len(self.coefficients)
-        (width, *more), squares = self.widths(), type(self.loss) is terms.SquaredL2
-        return (
-            squares
-            and not more
-            and hessian.cheapest(self.design, width, tasks) is hessian.ByColumns
-        )
+    def center(self) -> Array | None:
+        return reading.center_of(self.forms(), self.coefficients) if self.is_shifted else None
+
+    def origin(self) -> Array:
+        """The centre as the design takes it."""
+        w, center = self.coefficients, self.center()
+        rows = (jnp.zeros_like(w) if center is None else center).reshape(len(w), -1)
+        return centred(self.design, jnp.pad(rows, ((0, int(self.has_intercept)), (0, 0))))
+
+    def offset(self) -> Array:
+        """The prediction at the centre, in the shape that the loss takes."""
+        shape, dtype = (self.design.shape[0], *self.coefficients.shape[1:]), self.coefficients.dtype
+        if not self.is_shifted:
+            return jnp.zeros(shape, dtype)
+        return self.design.times(self.origin()).reshape(shape)
 
     def regression(self) -> Regression:
-        w, parts = self.coefficients, _penalties(self.penalties, self.has_intercept) or []
-        loss = read_loss(self.loss, jnp.zeros((self.design.shape[0], *w.shape[1:]), w.dtype))
-        penalty = read_penalty(parts, w, self.has_intercept)
-        return Regression(self.design, loss, penalty, self.fixed)
+        loss = self.loss.as_loss(self.offset())
+        loss = glm.shifted(loss, -self.offset()) if self.is_shifted else loss
+        parts = reading.read_penalty(
+            self.forms(), self.coefficients, self.has_intercept, self.center()
+        )
+        return Regression(self.design, loss, *parts, self.fixed)
+
+    def for_user(self, x: Array) -> Tree:
+        if self.is_shifted:  # adding the centre may round an entry out of its bounds
+            bounds = reading.read_penalty(self.forms(), self.coefficients, self.has_intercept, None)
+            x += self.origin()
+            x = with_tangent(lax.stop_gradient(bounds[0].clip(x)), x)
+        return self.unstack(uncentred(self.design, x))
 
     def stack(self, x: Tree) -> Array:
         rows = jnp.concatenate([x[0], x[1][None]]) if self.has_intercept else x
@@ -159,15 +200,21 @@ class RegressionTask(Task):
         forces = (resumable.read_x(state._replace(x=force), x) for force in (state.v, *state.u))
         return x, tuple(forces), np.True_
 
-    def start(self, earlier: tuple[Tree, tuple[Tree, ...], Array]) -> Iterate:
+    def start(self, earlier: tuple[Tree, tuple[Tree, ...], Array]) -> Estimate:
         x, forces, is_warm = earlier
         hint = -functools.reduce(jnp.add, map(self.stack, forces))
-        return first_iterate(self.regression(), self.design.centred(self.stack(x)), hint, is_warm)
+        x = centred(self.design, self.stack(x)) - self.origin()
+        return first_estimate(self.regression(), x, hint, is_warm)
 
     def stages(self) -> Sequence[StageMaker]:
-        return [functools.partial(self._stage, width) for width in self.widths()]
+        """Outside a trace the first solver is a stage, so that it may be all that compiles."""
+        order = plan(jax.eval_shape(RegressionTask.regression, self))
+        counts = [len(order)] if self.is_traced or len(order) == 1 else [1, len(order)]
+        return [functools.partial(self._stage, order, count) for count in counts]
 
-    def _stage(self, width: int, state: Iterate, steps: Array, tol: Array) -> Stage:
+    def _stage(
+        self, order: tuple[int, ...], count: int, state: Estimate, steps: Array, tol: Array
+    ) -> Stage:
         problem = self.regression()
         infimum = problem.loss.infimum()
         status = jnp.where(problem.penalty.is_empty(), int(Status.INFEASIBLE), RUNNING)
@@ -175,34 +222,40 @@ class RegressionTask(Task):
             jnp.isfinite(jnp.sum(self.design.size)), status, int(Status.INVALID_INPUT)
         )
 
-        def check(state: Iterate, at: Occasion) -> Check:
+        method = WorkingSet(tol, order, count, self.design.shape[1])
+
+        def check(state: Estimate, at: Occasion) -> Check:
             gap = state.gap + rounding.cancellation(infimum) * abs(infimum)
-            return Check(None, state.value + infimum, gap, state.error, state.error, status)
+            is_enough = method.is_idle(state) & (state.error <= self.accepted)
+            error = jnp.where(is_enough, jnp.minimum(state.error, tol), state.error)
+            return Check(None, state.value + infimum, gap, state.error, error, status)
 
-        method = WorkingSet(tol, width, width == self.design.shape[1])
-        return Stage(method, problem, state._replace(idle=jnp.int32(0)), check, 1)
-
-    def goes_on(self, run: Run) -> Array:
-        """If the working set may be what held it back, and not rounding."""
-        return super().goes_on(run) & (run.state.wanted > self.widths()[0] // 2)
+        return Stage(method, problem, state, check, 1)
 
     def result(self, run: Run) -> Solution:
-        end: Iterate = run.state
-        fixed = lax.stop_gradient(self)
-        loss = (
-            self.loss
-            if self.coefficients.ndim == 2
-            else jax.tree_util.Partial(_of_column, self.loss)
+        loss = jax.tree_util.Partial(_of_matrix, self.loss, self.offset())
+        x, value = on_support(self.regression(), loss, run.state, run.check.value, run.trusted)
+        return Solution.from_run(
+            run,
+            x=self.for_user(x),
+            value=value,
+            state=lax.stop_gradient(self)._state(run.state, run.check.value),
+            dual=self._multipliers(x, run.state),
+            stats={"working_set_steps": run.steps, "duality_gap": run.check.gap},
         )
-        x, value = on_support(self.regression(), loss, end.x, run.check.value, run.trusted)
-        state = fixed._state(end, run.check.value)
-        x = self.unstack(self.design.uncentred(x))
-        return Solution.from_run(run, x=x, value=value, state=state)
 
-    def _state(self, end: Iterate, value: Array) -> State:
-        x, gradient = self.unstack(self.design.uncentred(end.x)), self.unstack(end.gradient)
+    def _multipliers(self, x: Array, end: Estimate) -> tuple[Tree, ...]:
+        w, center = self.coefficients, self.center()
+        parts = [reading.read_penalty([f], w, self.has_intercept, center) for f in self.forms()]
+        return tuple(map(self.unstack, multipliers(self.regression(), parts, x, end)))
+
+    def _state(self, end: Estimate, value: Array) -> State:
+        x, gradient = self.for_user(end.x), self.unstack(end.gradient)
+        curvature = self.regression().loss.curvature(end.z, end.damping).diagonal
         problem = Recentred().arrange(self.penalties._replace(f=self.loss))
-        step = tree.ratio(jnp.ones_like(value), end.stiffness * jnp.max(self.design.size) ** 2, 1)
+        step = tree.ratio(
+            jnp.ones_like(value), jnp.mean(curvature) * jnp.max(self.design.size) ** 2, 1
+        )
         y = tree.add(x, gradient, -step)
         u = tuple(tree.scale(1 / step, tree.sub(y, term.prox(y, step))) for term in problem.g)
         ones = (jnp.ones_like(value),) * len(u)

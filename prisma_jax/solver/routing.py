@@ -90,7 +90,7 @@ def plan(problem: Problem, x0: Tree, method: Method | None, has_tol: bool = Fals
         return Plan(task, valid, residual_tol(dtype), "")
 
     tight = _NEWTON_TOL if dtype.itemsize == 8 else default_tol(dtype)
-    if method is None and (regression := as_regression(problem, x0)):
+    if method is None and (regression := as_regression(problem, x0, has_tol)):
         reason = "f is a known loss of a design matrix and the penalty is separable"
         return Plan(*regression, tight, reason)
     if method is None and (denoising := as_denoising(problem, x0)):

@@ -1,7 +1,7 @@
 """How a regression's answer moves with its numbers: one linear system, on the support."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from jax.scipy.linalg import cho_solve
 from prisma_jax.core import lanes, rounding
 from prisma_jax.core.tree import ratio
 from prisma_jax.methods.working_set.hessian import ByColumns
-from prisma_jax.methods.working_set.method import Regression
+from prisma_jax.methods.working_set.method import Estimate
+from prisma_jax.methods.working_set.penalty import Penalty
+from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
 
 # The Hessian on this many entries of the support is factorised. If there are no more, MINRES needs
@@ -25,6 +27,7 @@ class _Support(NamedTuple):
     problem: Regression
     loss: Callable[[Array], Array]  # with its constants, which may carry derivatives too
     x: Array
+    holder: Array  # 1 where the upper bound holds an entry, −1 where the lower does, else 0
     smooth: Array
     unit: Array
     factorised: Array  # the flat indices of the entries that ``factor`` covers
@@ -32,37 +35,95 @@ class _Support(NamedTuple):
 
 
 def on_support(
-    problem: Regression, loss: Callable[[Array], Array], x: Array, value: Array, trusted: Array
+    problem: Regression, loss: Callable[[Array], Array], end: Estimate, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
-    """``x`` and ``value``, with the derivatives of the exact solution in ``problem``'s numbers."""
-    problem = problem._replace(fixed=None)
-    support = _Support(problem, loss, x, *_factorise(lax.stop_gradient(problem), x))
+    """x and ``value``, with the derivatives of the exact solution in ``problem``'s numbers."""
+    problem, x = problem._replace(fixed=None), end.x
+    fixed = lax.stop_gradient(problem)
+    support = _Support(problem, loss, x, _holder(fixed.penalty, end), *_factorise(fixed, end))
     gradient = jax.grad(_objective, 1)
     move = stationary_point(gradient, support, jnp.zeros_like(x), trusted, precondition=_inverse)
     moved = with_tangent(x, _position(support, move))
     return moved, optimal_value(_objective, support, move, value, trusted)
 
 
+def _holder(penalty: Penalty, end: Estimate) -> Array:
+    """A bound holds an entry that it touches, unless a kink would hold it without that bound.
+
+    A tie goes to the bound. If the two bounds are equal, the gradient's direction says which.
+    """
+    if penalty.bounds is None:
+        return jnp.zeros_like(end.x)
+    x, kinks, (lower, upper) = end.x, penalty._replace(bounds=None), penalty.bounds
+    # A group is woken by what the bounds leave of the gradient, and by this entry's own part.
+    pressed = ((x <= lower) & (end.gradient > 0)) | ((x >= upper) & (end.gradient < 0))
+    excess = jnp.maximum(abs(end.gradient) - (1 - rounding.slack(x)) * penalty.l1, 0)
+    escapes = excess > 0
+    if (groups := penalty.groups) is not None:
+        others = groups.total(jnp.where(pressed, 0, excess**2))
+        escapes &= (others + excess**2 > groups.weight**2) | (groups.norm(x) > 0)
+    moves = kinks.is_smooth(x) | (pressed & escapes) | (lower == upper)
+    rises = jnp.where(lower == upper, end.gradient + kinks.gradient(x) < 0, x >= upper)
+    return jnp.where(moves & ((x <= lower) | (x >= upper)), jnp.where(rises, 1, -1), 0 * x)
+
+
 def _position(support: _Support, move: Array) -> Array:
-    """x after a move. An entry on a bound follows that bound, unless a kink holds it too."""
-    x, penalty = support.x, support.problem.penalty
-    if penalty.bounds is not None:
-        lower, upper = penalty.bounds
-        held = ~penalty._replace(bounds=None).is_smooth(x)
-        x = jnp.where(held, x, jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x)))
+    """x after a move. An entry follows the bound that holds it."""
+    x, bounds = support.x, support.problem.penalty.bounds
+    if bounds is not None:
+        x = jnp.where(support.holder < 0, bounds[0], jnp.where(support.holder > 0, bounds[1], x))
     return x + jnp.where(support.smooth, support.unit * move, 0)
 
 
 def _objective(support: _Support, move: Array) -> Array:
     problem, x = support.problem, _position(support, move)
-    return support.loss(problem.design.times(x)) + jnp.sum(problem.penalty.values(x))
+    value = support.loss(problem.design.times(x)) + jnp.sum(problem.penalty.values(x))
+    # Where a bound holds an entry on a kink, loosening it takes the entry to that side.
+    l1 = jnp.where((support.x == 0) & (problem.penalty.l1 < jnp.inf), problem.penalty.l1, 0)
+    value += jnp.sum(support.holder * l1 * x)
+    return value if problem.smooth is None else value + problem.smooth(x)
 
 
-def _factorise(problem: Regression, x: Array) -> tuple[Array, ...]:
+def multipliers(
+    problem: Regression, parts: Sequence[tuple[Penalty, Any]], x: Array, end: Estimate
+) -> list[Array]:
+    """A subgradient of each of the penalty's ``parts`` at x. Together they cancel the loss's.
+
+    Each part supplies its own gradient. On a kink or a bound, those that hold the entry take what
+    is left in turn, as far as they can: ℓ1 weights, then bounds, then a group that is zero.
+    """
+    design, loss = problem.design, problem.loss
+    gradient = design.back(loss.gradient(design.times(x)))
+    if problem.smooth is None:  # the gap's dual point is feasible, and needs no product
+        gradient = with_tangent(end.gradient, gradient)
+    duals = [
+        part.gradient(x) + (0 if smooth is None else jax.grad(smooth)(x)) for part, smooth in parts
+    ]
+    left = -gradient - sum(duals)
+    limits = [(jnp.where(x == 0, -part.l1, 0), jnp.where(x == 0, part.l1, 0)) for part, _ in parts]
+    turns = list(enumerate(limits))
+    for index, (part, _) in enumerate(parts):
+        if part.bounds is not None:
+            low, high = x <= part.bounds[0], x >= part.bounds[1]
+            turns.append(
+                (index, (jnp.where(low, -jnp.inf, 0 * x), jnp.where(high, jnp.inf, 0 * x)))
+            )
+    for index, (part, _) in enumerate(parts):
+        if part.groups is not None:
+            room = jnp.where((part.groups.weight > 0) & (part.groups.norm(x) == 0), jnp.inf, 0 * x)
+            turns.append((index, (-room, room)))
+    for index, (low, high) in turns:
+        # A part that holds an entry takes its derivative even when it takes no force.
+        taken = jnp.where(left < low, low, jnp.where((left > high) | (low == high), high, left))
+        duals[index], left = duals[index] + taken, left - taken
+    return duals
+
+
+def _factorise(problem: Regression, end: Estimate) -> tuple[Array, ...]:
     """The last four fields of a ``_Support``. Without a derivative, the compiler drops all this."""
-    design, penalty, m = problem.design, problem.penalty, x.shape[1]
+    x, m = end.x, end.x.shape[1]
+    design, _, curvature, _, penalty, *_ = problem.model(x, end.z, jnp.zeros((), x.dtype))
     smooth, groups = penalty.is_smooth(x), penalty.groups
-    curvature = problem.loss.curvature(design.times(x), jnp.zeros((), x.dtype))
     own = jnp.zeros_like(x) if penalty.l2 is None else penalty.l2
     if groups is not None:
         size = groups.norm(x)

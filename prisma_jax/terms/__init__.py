@@ -16,6 +16,7 @@ from prisma_jax.terms.entrywise import (
     SquaredL2,
     Zero,
 )
+from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.groups import L21, GroupLasso, TotalVariation
 from prisma_jax.terms.intercept import WithIntercept
 from prisma_jax.terms.losses import Logistic, Poisson, Softmax
@@ -84,6 +85,7 @@ __all__ = [
     "Nuclear",
     "NuclearBall",
     "PSD",
+    "PenaltyForm",
     "PerLeaf",
     "Pinball",
     "PlusLinear",

@@ -13,6 +13,7 @@ from prisma_jax.core import inputs, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.prox.arguments import scalar
+from prisma_jax.terms import forms, glm
 from prisma_jax.terms.parameters import parameter, read_step
 from prisma_jax.terms.variables import as_parameter, as_variable, each, matched, vanishing
 
@@ -276,6 +277,14 @@ class Scaled(Wrapper):
         weight = jnp.where(me.weight == 0, vanishing(y), me.weight)
         value, inside = self.term.conjugate(tree.scale(1 / (weight * me.factor), y))
         return weight * value, inside
+
+    def as_penalty(self, shape: tuple[int, ...]) -> forms.PenaltyForm:
+        inner: Any = self.term
+        return forms.scaled(inner.as_penalty(shape), self.weight, self.factor)
+
+    def as_loss(self, z: Array) -> glm.Loss:
+        me, z = self._read(z)
+        return glm.OfAffine(me.weight, jnp.zeros_like(me.weight), me.factor, me.term.as_loss(z))
 
     @property
     def is_indicator(self) -> bool:

@@ -11,7 +11,9 @@ from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import is_cancelled, slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import valued
+from prisma_jax.terms import glm
 from prisma_jax.terms.base import Prox, UnknownConjugate, Wrapper
+from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.parameters import location, parameter, read_step
 from prisma_jax.terms.variables import as_variable, difference, indicator, vanishing
 
@@ -58,6 +60,17 @@ class Shifted(Wrapper):
         me, y = self._read(y)
         value, inside = self.term.conjugate(y)
         return value + tree.dot(me.center, y), inside
+
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        inner: Any = self.term
+        form = inner.as_penalty(shape)
+        if form.center is None:
+            return form._replace(center=self.center)
+        return form._replace(center=jnp.asarray(form.center) + jnp.asarray(self.center))
+
+    def as_loss(self, z: Array) -> glm.Loss:
+        me, z = self._read(z)
+        return glm.shifted(me.term.as_loss(z), me.center)
 
     @property
     def is_indicator(self) -> bool:

@@ -10,6 +10,8 @@ from prisma_jax.core.rounding import stray
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.prox import entrywise
 from prisma_jax.prox.arguments import modulus
+from prisma_jax.terms import glm
+from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.kinds import Dual, Entrywise
 from prisma_jax.terms.parameters import exclusive, location, parameter, threshold, weighed
 from prisma_jax.terms.variables import at_most, difference
@@ -52,6 +54,9 @@ class Zero(Entrywise):
     def _dual(self, y: Array) -> Dual:
         return jnp.zeros_like(y.real), y == 0
 
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        return PenaltyForm()
+
 
 class L1(Entrywise):
     """Σ weightᵢ·|xᵢ − centerᵢ|.
@@ -81,6 +86,9 @@ class L1(Entrywise):
     def _dual(self, y: Array) -> Dual:
         return _product(self.center, y), at_most(jnp.abs(y), self.weight)
 
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        return PenaltyForm(l1=self.weight, center=self.center)
+
 
 class SquaredL2(Entrywise):
     """Σ weightᵢ·|xᵢ − centerᵢ|² / 2.
@@ -107,6 +115,12 @@ class SquaredL2(Entrywise):
     def _dual(self, y: Array) -> Dual:
         value = _product(self.center, y) + ratio(_product(y, y), 2 * self.weight)
         return value, (self.weight > 0) | (y == 0)
+
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        return PenaltyForm(l2=self.weight, center=self.center)
+
+    def as_loss(self, z: Array) -> glm.Loss:
+        return glm.Squares(*glm.matrices(self, z, "weight", "center"))
 
 
 class ElasticNet(Entrywise):
@@ -135,6 +149,9 @@ class ElasticNet(Entrywise):
         inside = (self.l2 > 0) | at_most(jnp.abs(y), self.l1)
         return ratio(_product(excess, excess), 2 * self.l2), inside
 
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        return PenaltyForm(l1=self.l1, l2=self.l2)
+
 
 class Huber(Entrywise):
     """Σ weightᵢ·h(xᵢ − centerᵢ): h(r) = |r|²/2 up to |r| = delta, then delta·(|r| − delta/2).
@@ -161,6 +178,9 @@ class Huber(Entrywise):
     def _dual(self, y: Array) -> Dual:
         value = _product(self.center, y) + ratio(_product(y, y), 2 * self.weight)
         return value, at_most(jnp.abs(y), self.weight * self.delta)
+
+    def as_loss(self, z: Array) -> glm.Loss:
+        return glm.Huber(*glm.matrices(self, z, "weight", "center", "delta"))
 
 
 class _Kinked(Entrywise):

@@ -1,5 +1,6 @@
 """Penalties on groups of entries, and on the differences between neighbours."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -18,6 +19,7 @@ from prisma_jax.prox.arguments import modulus, spread
 from prisma_jax.prox.complex_variation import complex_variation
 from prisma_jax.prox.norms import shrinkage
 from prisma_jax.terms.base import Term
+from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.kinds import Dual, Entrywise, Whole
 from prisma_jax.terms.parameters import exclusive, parameter, read_step, threshold, weighed
 from prisma_jax.terms.variables import as_variable, at_most, flatten, from_rows, matched, to_rows
@@ -138,6 +140,12 @@ class GroupLasso(Whole):
         excess = entrywise.l1(y, self.l1 * (1 + slack(y)))
         return 0.0, at_most(self._sizes(excess), self.weight)
 
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        labels, count = self.groups.for_size(math.prod(shape)), self.groups.count
+        return PenaltyForm(
+            l1=self.l1, groups=(np.where(labels < count, labels, -1).reshape(shape), self.weight)
+        )
+
 
 class L21(Entrywise):
     """weight·Σ ‖v‖₂ over the vectors v that run along ``axis``: by default, the rows.
@@ -175,6 +183,10 @@ class L21(Entrywise):
 
     def _dual(self, y: Array) -> Dual:
         return 0.0, at_most(self._sizes(y), self.weight)
+
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        first = np.arange(math.prod(shape)).reshape(shape).min(self.axis, keepdims=True)
+        return PenaltyForm(groups=(np.broadcast_to(first, shape), self.weight))
 
 
 class TotalVariation(Entrywise):

@@ -9,13 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
-from prisma_jax.core.rounding import slack
+from prisma_jax.core.rounding import limits, slack
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.prox import likelihoods
 from prisma_jax.prox.arguments import as_array, spread
+from prisma_jax.terms import glm
+from prisma_jax.terms.base import Parametrised
+from prisma_jax.terms.glm import log_shares, x_log_x
 from prisma_jax.terms.kinds import Dual, Entrywise, Whole
 from prisma_jax.terms.parameters import parameter
-from prisma_jax.terms.variables import at_most
+from prisma_jax.terms.variables import at_most, matched
 
 
 def _require_sign(value: Any, name: str) -> Any:
@@ -26,24 +29,34 @@ def _require_class(value: Any, name: str) -> Any:
     return inputs.require((value >= 0) & (value % 1 == 0), f"{name} must be integers from 0")
 
 
-def x_log_x(x: Array) -> Array:
-    """x·log x, and zero where x is not positive; no NaN in the derivative."""
-    return x * jnp.log(jnp.where(x > 0, x, 1))
+class _WithOffset(Parametrised):
+    """A loss of x + ``offset``. With none it has no such leaf, like the terms that users stored."""
+
+    offset: Tree = parameter(None, inputs.require_finite, entrywise=True, kw_only=True)
+
+    def _parameters(self) -> dict[str, Any]:
+        rules = super()._parameters()
+        return {k: v for k, v in rules.items() if k != "offset" or self.offset is not None}
+
+    def _plus(self, x: Array, sign: int = 1) -> Array:
+        return x if self.offset is None else x + sign * self.offset
+
+    def _tilted(self, conjugate: Array, y: Array) -> Array:
+        return conjugate if self.offset is None else conjugate - self.offset * y
+
+    def _moved(self, loss: glm.Loss, z: Array) -> glm.Loss:
+        return (
+            loss if self.offset is None else glm.shifted(loss, -matched(self.offset, z, "offset"))
+        )
 
 
-def log_shares(x: Array) -> Array:
-    """log softmax along the last axis, which keeps its digits when a share is nearly 1."""
-    top = jax.nn.one_hot(jnp.argmax(x, -1), x.shape[-1], dtype=bool)
-    x = x - jnp.sum(jnp.where(top, x, 0), -1, keepdims=True)
-    return x - jnp.log1p(jnp.sum(jnp.where(top, 0, jnp.exp(x)), -1, keepdims=True))
-
-
-class Logistic(Entrywise):
-    """Σ weightᵢ·log(1 + exp(−labelsᵢ·xᵢ)).
+class Logistic(Entrywise, _WithOffset):
+    """Σ weightᵢ·log(1 + exp(−labelsᵢ·(xᵢ + offsetᵢ))).
 
     Args:
         weight: The sample weights; 1/n gives a mean.
-        labels: −1 or 1, for each entry.
+        labels: −1 or 1.
+        offset: A known part of the log-odds; by default none.
 
     Example:
         >>> import prisma_jax as pj
@@ -56,10 +69,11 @@ class Logistic(Entrywise):
     _complex_ok: ClassVar[bool] = False
 
     def _value(self, x: Array) -> Array:
-        return self.weight * jax.nn.softplus(-self.labels * x)
+        return self.weight * jax.nn.softplus(-self.labels * self._plus(x))
 
     def _prox(self, x: Array, step: Array) -> Array:
-        return self.labels * likelihoods.logistic(self.labels * x, step * self.weight)
+        margin = likelihoods.logistic(self.labels * self._plus(x), step * self.weight)
+        return self._plus(self.labels * margin, -1)
 
     def _lipschitz(self, x: Array) -> Array:
         return self.weight
@@ -68,15 +82,19 @@ class Logistic(Entrywise):
         pull = -self.labels * y
         share = ratio(pull, self.weight)
         inside = (pull >= -slack(y) * self.weight) & at_most(pull, self.weight)
-        return self.weight * (x_log_x(share) + x_log_x(1 - share)), inside
+        return self._tilted(self.weight * (x_log_x(share) + x_log_x(1 - share)), y), inside
+
+    def as_loss(self, z: Array) -> glm.Loss:
+        return self._moved(glm.Logistic(*glm.matrices(self, z, "weight", "labels")), z)
 
 
-class Poisson(Entrywise):
-    """Σ weightᵢ·(exp(xᵢ) − countsᵢ·xᵢ), where x is the logarithm of the rate.
+class Poisson(Entrywise, _WithOffset):
+    """Σ weightᵢ·(exp(zᵢ) − countsᵢ·zᵢ), where z = x + offset is the logarithm of the mean.
 
     Args:
         weight: The sample weights; 1/n gives a mean.
-        counts: The observed counts.
+        counts: Non-negative, and not necessarily whole.
+        offset: The logarithm of each sample's exposure; by default none.
     """
 
     weight: Tree = parameter(1.0, entrywise=True)
@@ -84,12 +102,13 @@ class Poisson(Entrywise):
     _complex_ok: ClassVar[bool] = False
 
     def _value(self, x: Array) -> Array:
-        ignored = (self.weight == 0) & (x > jnp.log(jnp.finfo(x.dtype).max) - 1)  # not 0·inf
+        x = self._plus(x)
+        ignored = (self.weight == 0) & (x > jnp.log(limits(x).max) - 1)  # not 0·inf
         return self.weight * (jnp.exp(jnp.where(ignored, 0, x)) - self.counts * x)
 
     def _prox(self, x: Array, step: Array) -> Array:
         step = step * self.weight
-        return likelihoods.exponential(x + step * self.counts, step)
+        return self._plus(likelihoods.exponential(self._plus(x) + step * self.counts, step), -1)
 
     def _lipschitz(self, x: Array) -> Array:
         return jnp.where(self.weight > 0, jnp.inf, self.weight)
@@ -97,22 +116,26 @@ class Poisson(Entrywise):
     def _dual(self, y: Array) -> Dual:
         rate = self.counts + ratio(y, self.weight)
         inside = jnp.where(self.weight > 0, rate >= -slack(y) * self.counts, y == 0)
-        return self.weight * (x_log_x(rate) - rate), inside
+        return self._tilted(self.weight * (x_log_x(rate) - rate), y), inside
+
+    def as_loss(self, z: Array) -> glm.Loss:
+        return self._moved(glm.Poisson(*glm.matrices(self, z, "weight", "counts")), z)
 
 
-class Softmax(Whole):
-    """Σ weightᵢ·(log Σₖ exp(xᵢₖ) − x[i, labelsᵢ]), for a row a sample and a column a class.
+class Softmax(Whole, _WithOffset):
+    """Σ weightᵢ·(log Σₖ exp(zᵢₖ) − z[i, labelsᵢ]): the cross-entropy of the rows of z = x + offset.
 
     Args:
         weight: The sample weights; 1/n gives a mean.
-        labels: The class of each row, counting from 0.
+        labels: Each row's class, which counts the columns of x from 0.
+        offset: A known part of the scores, shaped like x; by default none.
     """
 
     weight: Any = parameter(1.0, entrywise=True)
     labels: Any = parameter(check=_require_class, entrywise=True, kw_only=True)
 
     def __post_init__(self) -> None:
-        self.store(**{name: inputs.as_inexact(vars(self)[name], name) for name in vars(self)})
+        self.store(**{k: inputs.as_inexact(vars(self)[k], k) for k in self._parameters()})
         super().__post_init__()
 
     def fits(self, classes: int) -> Any:
@@ -132,14 +155,16 @@ class Softmax(Whole):
     def _read(self, x: Tree) -> tuple[Self, Array, Callable[[Array], Tree]]:
         x = as_array(x, "x", complex_ok=False)
         weight, chosen = self.rows(x)
-        return self._replace(weight=weight, labels=chosen.astype(x.dtype)), x, lambda p: p
+        offset = None if self.offset is None else spread(self.offset, x, "offset")
+        term = self._replace(weight=weight, labels=chosen.astype(x.dtype), offset=offset)
+        return term, x, lambda p: p
 
     def _value(self, x: Array) -> Array:
-        return -jnp.sum(self.weight * self.labels * log_shares(x))
+        return -jnp.sum(self.weight * self.labels * log_shares(self._plus(x)))
 
     def _prox(self, x: Array, step: Array) -> Array:
         step = step * self.weight
-        return likelihoods.log_sum_exp(x + step * self.labels, step)
+        return self._plus(likelihoods.log_sum_exp(self._plus(x) + step * self.labels, step), -1)
 
     def tied(self, steps: Tree) -> Tree:
         return jnp.broadcast_to(jnp.exp(jnp.mean(jnp.log(steps), -1, keepdims=True)), steps.shape)
@@ -154,4 +179,7 @@ class Softmax(Whole):
     def _dual(self, y: Array) -> Dual:
         mass, room = y + self.weight * self.labels, slack(y) * self.weight
         inside = (mass >= -room) & (abs(jnp.sum(y, -1, keepdims=True)) <= room)
-        return jnp.sum(self.weight * x_log_x(ratio(mass, self.weight))), inside
+        return jnp.sum(self._tilted(self.weight * x_log_x(ratio(mass, self.weight)), y)), inside
+
+    def as_loss(self, z: Array) -> glm.Loss:
+        return self._moved(glm.Softmax(*self.rows(z)), z)

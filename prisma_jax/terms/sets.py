@@ -16,6 +16,7 @@ from prisma_jax.core.tree import Tree, dot, norm, ratio
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.prox import entrywise, levels, norms, ordered, sets
 from prisma_jax.prox.arguments import direction, modulus
+from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.kinds import Dual, Entrywise, Set, Whole
 from prisma_jax.terms.parameters import location, parameter
 from prisma_jax.terms.variables import at_most, each, in_simplex, indicator
@@ -79,6 +80,9 @@ class Box(Entrywise, Set):
         finite = jnp.isfinite(corner)
         return jnp.where(finite & (y != 0), corner, 0) * y, finite | (jnp.abs(y) <= stray(y))
 
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        return PenaltyForm(bounds=(self.lower, self.upper))
+
 
 class NonNegative(Entrywise, Set):
     """x ≥ 0."""
@@ -94,6 +98,9 @@ class NonNegative(Entrywise, Set):
 
     def _dual(self, y: Array) -> Dual:
         return 0.0, y <= stray(y)
+
+    def as_penalty(self, shape: tuple[int, ...]) -> PenaltyForm:
+        return PenaltyForm(bounds=(0.0, np.inf))
 
 
 class LInfBall(Entrywise, Set):

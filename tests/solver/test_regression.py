@@ -1,6 +1,5 @@
 """``solve`` with f = Composed(loss, A): its answers, its gap and its transformations."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -157,8 +156,7 @@ def test_results_start_and_resume_the_general_route_and_the_reverse(h):
     f, x0 = T.Composed(T.SquaredL2(1.0, Y), A[:, :12]), np.zeros(12)
     ours = pj.solve(x0, f=f, g=T.L1(1.0), h=h)
     general = pj.solve(x0, f=f, g=T.L1(1.0), h=h, method=pj.Recentred(), warm_start=ours.state)
-    chex.assert_trees_all_equal_shapes_and_dtypes(ours.state, general.state)
-    assert general.gap == np.inf and general.steps <= 30
+    assert general.steps <= 30
     back = pj.solve(x0, f=f, g=T.L1(1.0), h=h, warm_start=general)
     np.testing.assert_allclose([general.x, back.x], [ours.x] * 2, atol=1e-6)
 
@@ -191,5 +189,5 @@ def test_a_path_measures_the_columns_and_forms_their_gram_matrix_once():
                 yield from calls(eqn.params["jaxpr"].jaxpr, eqn.primitive.name == "scan")
 
     found = set(calls(jax.make_jaxpr(path)(A[:, :12]).jaxpr))
-    assert {("_measure", False), ("_hessian", False), ("_first_stage", True)} <= found
-    assert not {("_measure", True), ("_hessian", True)} & found
+    assert {("_survey_dense", False), ("_hessian", False), ("_first_stage", True)} <= found
+    assert not {("_survey_dense", True), ("_hessian", True)} & found

@@ -20,7 +20,8 @@ TREE = {"w": np.array([[3.0, -1.0], [0.0, 4.0]]), "b": np.array(-2.0)}
 
 def test_every_name_is_in_the_suite_and_in_the_manual():
     tested = {name.split("-")[0] for name in CASES}
-    assert set(T.__all__) - tested == {"Composed", "Term", "WithIntercept"}  # these have no prox
+    without_prox = {"Composed", "PenaltyForm", "Term", "WithIntercept"}
+    assert set(T.__all__) - tested == without_prox
     manual = (Path(__file__).parents[2] / "docs/operators.md").read_text(encoding="utf-8")
     assert set(T.__all__) | set(prox.__all__) <= set(re.findall(r"`(\w+)", manual))
 

@@ -1,11 +1,11 @@
-"""Minimise the same model by coordinate descent, for sparse columns on a CPU.
+"""Minimise the model by accelerated coordinate descent, on a CPU.
 
 A sweep reads each entry twice, as a step of ``descent.py`` does, and gains several times as much.
-With B = √H·A, the model's slope at x + d is gradient + Bᵀ·B·d. The stored part of B·d is kept as a
-vector; the part that centring adds is a multiple of √H, and is kept as that one number.
+It keeps the model's dual point θ + H·A·(w − x), whose product with a column is that column's slope.
+A *block* is a column or a group of them. Loops run only over the blocks in use, so one compilation
+serves a support of any size.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,191 +13,253 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import lanes, rounding
+from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.jax_internals.native import entry, listed, put
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.working_set.descent import LEAST_GAIN, MOST_STEPS, balance
+from prisma_jax.linalg.design import Sparse
+from prisma_jax.methods.working_set.descent import LEAST_GAIN
 from prisma_jax.methods.working_set.model import Answer, Model
-from prisma_jax.methods.working_set.penalty import Penalty
-
-# A column's entries are taken this many at a time, which halves the cost of a sweep.
-_RUN = 8
+from prisma_jax.methods.working_set.penalty import soft
 
 # A move goes this share of the way, and sweeps carry momentum up to the second number, with a
 # restart when one moves more than the last. Whole moves oscillate on correlated columns, and take
 # several times as many sweeps.
 _SHARE, _MOST_PUSH = 0.5, 0.95
 
+# Blocks that are zero are visited in one sweep of this many, and in the last.
+_REVISIT = 8
+
+# The kinds of sweep. The gap needs the unpenalised columns' slopes to be zero, so those come last.
+_ALL, _SUPPORT, _FREE, _DONE = range(4)
+
 
 class _Column(NamedTuple):
-    """What a visit needs, for every column or for one."""
+    """What a visit needs, for every column or for one. Absent parts are None."""
 
-    start: Array  # of its entries
-    end: Array
-    gradient: Array
-    scale: Array
+    l1: Array
+    l2: Array | None
+    bounds: tuple[Array, Array] | None
+    weight: Array | None  # of its group
+    tilt: Array | None
     noise: Array
-    mean: Array  # an intercept is a column with no entries and a mean of −1
-    overlap: Array  # of its stored part with √H
-    penalty: Penalty
+    mean: Array | None  # still to be subtracted: an intercept has no entries, and a mean of −1
+    overlap: Array | None  # of its stored entries with H
 
 
-class _Point(NamedTuple):
+class _Vector(NamedTuple):
+    """values + offset·H, which adds up to ``total``. Only centring a sparse matrix needs those."""
+
+    values: Array
+    offset: Array
+    total: Array
+
+
+class _Data(NamedTuple):
+    matrix: Any
+    columns: _Column
+    members: tuple[Array, Array] | None  # the columns, group after group; where each one's ends
+    curvature: Array
+    mass: Array  # the curvature's sum
+
+    def column(self, j: Array) -> _Column:
+        return jax.tree.map(lambda part: entry(part, j), self.columns)
+
+    def dot(self, j: Array, vector: _Vector) -> Array:
+        c, product = self.column(j), self.matrix.dot(j, vector.values)
+        return (
+            product
+            if c.mean is None
+            else product + vector.offset * c.overlap - c.mean * vector.total
+        )
+
+    def add(self, j: Array, vector: _Vector, move: Array) -> _Vector:
+        """``vector`` plus ``move`` times H times column j."""
+        c, values = self.column(j), self.matrix.add(j, vector.values, move, self.curvature)
+        if c.mean is None:
+            return vector._replace(values=values)
+        total = vector.total + move * (c.overlap - c.mean * self.mass)
+        return _Vector(values, vector.offset - move * c.mean, total)
+
+    def over(self, block: Array, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+        """A loop over a block's columns."""
+        if self.members is None:
+            return body(block, first)
+        order, ends = self.members
+        return lax.fori_loop(
+            block, entry(ends, block), lambda k, s: body(entry(order, k), s), first
+        )
+
+    def leader(self, block: Array) -> _Column:
+        return self.column(block if self.members is None else entry(self.members[0], block))
+
+
+class _Sweep(NamedTuple):
     x: Array
-    image: Array  # the stored part of B·d
-    offset: Array  # the multiple of √H
-    overlap: Array  # of √H with all of B·d
+    theta: _Vector
+    pulled: Array  # scratch, for a group's step before its norm shrinks
     residual: Array  # these three are squared sums over the sweep: of the moves,
     size: Array  # of the slopes on the support,
     floor: Array  # and of their rounding
 
 
-def minimise(model: Model, kept: Array, share: Array, noise: Array) -> Answer:
-    """``descent.minimise`` on the ``kept`` columns, for one task and a penalty with no groups."""
-    G: Any = model.hessian
-    design, weights = G.design, G.curvature.diagonal[:, 0]
-    (n, p), width = design.matrix.shape, design.shape[1]
-    indices = design.matrix.indices.astype(jnp.int32)
-    rows, cols = jnp.pad(indices, ((0, _RUN), (0, 0)), constant_values=n).T  # room for a last run
-    cols = jnp.where((rows < n) & (cols < p), cols, width)  # padding goes to a column of its own
-    data = jnp.pad(design.matrix.data, (0, _RUN)) * jnp.sqrt(weights).at[rows].get(mode="clip")
-    counts = jnp.zeros(width + 1, jnp.int32).at[cols].add(1)
-    ends, zeros = jnp.cumsum(counts, dtype=jnp.int32), jnp.zeros(width, data.dtype)
-    mean = overlap = zeros
-    if design.mean is not None:
-        mean = jnp.append(design.mean, -jnp.ones(1, data.dtype))
-        overlap = jnp.append(weights @ design.matrix, zeros[:1])
-    columns = _Column(
-        (ends - counts)[:-1],
-        ends[:-1],
-        model.gradient[:, 0],
-        model.scale[:, 0],
-        noise[:, 0],
-        mean,
-        overlap,
-        jax.tree.map(lambda part: part[:, 0], model.penalty),
-    )
-    entries = _Entries(*lanes.natively(_by_columns, (rows, cols, data, ends - counts)))
-    scalars = jnp.sum(weights), share
-    x, done = lanes.natively(
-        _sweeps, (columns, entries, kept, model.x[:, 0], jnp.zeros_like(weights), *scalars)
-    )
-    move = x[:, None] - model.x
-    slope = model.gradient + G.times(move)
-    return Answer(x[:, None], move + balance(model, x[:, None], slope, noise), done)
+def minimise(model: Model, kept: Array, share: Array, visits: Array) -> Answer:
+    """``descent.minimise`` on the ``kept`` columns, in at most so many ``visits`` to a column.
+
+    It takes one task, and no bounds together with groups.
+    """
+    design, penalty, members = model.design, model.penalty, None
+    x, theta, curvature = model.x[:, 0], model.theta[:, 0], model.curvature.diagonal[:, 0]
+    mean = overlap = weight = None
+    if isinstance(design, Sparse) and design.mean is not None:
+        mean, overlap = design.means, design.stored_back(curvature[:, None])[:, 0]
+    if penalty.groups is not None:
+        weight, members = penalty.groups.weight, penalty.groups.members
+        order, ends = members
+        kept = (penalty.groups.total(kept[:, None].astype(x.dtype)) > 0)[order, 0] & (ends > 0)
+    parts = penalty.l1, penalty.l2, penalty.bounds, weight, model.tilt, model.noise
+    columns = _Column(*jax.tree.map(lambda part: part[:, 0], parts), mean, overlap)
+    data = _Data(design.by_columns(), columns, members, curvature, jnp.sum(curvature))
+    start = _Vector(theta, jnp.zeros_like(data.mass), jnp.sum(theta))
+    x, end, z, done = lanes.natively(_solve, (data, kept, x, start, share, visits))
+    z = z if mean is None else z - mean @ x
+    return Answer(x[:, None], z[:, None], (end.values + end.offset * curvature)[:, None], done)
 
 
-def _by_columns(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The rows and values of the entries, column after column: a counting sort."""
-    rows, cols, data, starts = arguments
+def _scales(data: _Data, blocks: Array, count: Array, like: Array) -> Array:
+    """The model's largest curvature within each block; for a group, by two power iterations."""
+    zero = jnp.zeros((), like.dtype)
 
-    def place(k: Array, state: Tree) -> Tree:
-        order, free, at = state
-        free = put(free, at + 1, entry(cols, k))
-        return put(order, k, at), free, entry(free, entry(cols, k + 1))
+    def multiply(block: Array, v: Callable[[Array], Array], out: Array, blank: Array) -> Tree:
+        image = data.over(block, lambda j, s: data.add(j, s, v(j)), _Vector(blank, zero, zero))
 
-    first = jnp.zeros_like(rows), starts, entry(starts, cols[0])
-    order = lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), place, first)[0]
-    return rows.at[order].get(mode="clip"), data.at[order].get(mode="clip")
+        def read(j: Array, state: Tree) -> Tree:
+            product, ridge = data.dot(j, image), data.column(j).l2
+            product += 0 if ridge is None else ridge * v(j)
+            return put(state[0], product, j), state[1] + product**2, state[2] + v(j) ** 2
 
+        out, top, bottom = data.over(block, read, (out, zero, zero))
+        # Clearing must wait for the reads, or XLA would copy the vector.
+        blank = lax.cond(
+            top == top,
+            lambda: data.over(block, data.matrix.clear, image.values),
+            lambda: image.values,
+        )
+        return out, blank, jnp.sqrt(top / bottom)
 
-class _Entries(NamedTuple):
-    """The stored part of B, column after column."""
+    def measure(i: Array, state: Tree) -> Tree:
+        (scales, first, second, blank), block = state, entry(blocks, i)
+        first, blank, scale = multiply(
+            block, lambda j: (lax.rem(j, 3 + 0 * j) + 1).astype(like.dtype), first, blank
+        )
+        if data.members is not None:
+            second, blank, scale = multiply(block, lambda j: entry(first, j) / scale, second, blank)
+        # A column that the loss cannot see needs a finite step too.
+        scale = jnp.where(scale > 0, scale, rounding.tiny(like) ** 0.25)
+        return put(scales, scale, block), first, second, blank
 
-    rows: Array
-    data: Array
-
-    def read(self, c: _Column, image: Array) -> Array:
-        """The product of a column with ``image``."""
-
-        def add_run(k: Array, total: Array) -> Array:
-            at, values = self._run(c, k)
-            return total + sum(values[i] * entry(image, at[i]) for i in range(_RUN))
-
-        return _for_runs(c, add_run, jnp.zeros((), image.dtype))
-
-    def add(self, c: _Column, image: Array, move: Array, *, erase: bool = False) -> Array:
-        """``image`` plus ``move`` times a column; or with zeros in that column's rows."""
-
-        def add_run(k: Array, image: Array) -> Array:
-            at, values = self._run(c, k)
-            for i in range(_RUN):
-                new = jnp.zeros_like(move) if erase else entry(image, at[i]) + move * values[i]
-                image = put(image, new, at[i])
-            return image
-
-        return _for_runs(c._replace(end=jnp.where(move == 0, c.start, c.end)), add_run, image)
-
-    def _run(self, c: _Column, k: Array) -> tuple[Array, Array]:
-        """The rows and values of a run of a column's entries, with zeros past its end."""
-        first, places = c.start + _RUN * k, jnp.arange(_RUN, dtype=jnp.int32)
-        at, values = (lax.dynamic_slice_in_dim(part, first, _RUN) for part in self)
-        return at, jnp.where(first + places < c.end, values, 0)
+    start = like, like, like, jnp.zeros_like(data.curvature)
+    return lax.fori_loop(jnp.int32(0), count, measure, start)[0]
 
 
-def _for_runs(c: _Column, body: Callable[[Array, Array], Array], first: Array) -> Array:
-    count = lax.div(c.end - c.start + (_RUN - 1), jnp.int32(_RUN))
-    return lax.fori_loop(jnp.int32(0), count, body, first)
+def _visit(
+    data: _Data, block: Array, scale: Array, ahead: Array, exact: Array, s: _Sweep
+) -> _Sweep:
+    """A proximal gradient step in one block, from ``ahead``. An ``exact`` one goes all the way."""
+    step, zero = jnp.where(exact, 1, _SHARE) / scale, jnp.zeros_like(scale)
 
+    def pull(j: Array) -> tuple[Array, Array]:
+        c, old = data.column(j), entry(ahead, j)
+        slope = data.dot(j, s.theta) + (0 if c.tilt is None else c.tilt)
+        force = slope if c.l2 is None else slope + c.l2 * old
+        return soft(old - step * force, step * c.l1), slope
 
-def _column(columns: Tree, j: Array) -> Tree:
-    return jax.tree.map(lambda part: entry(part, j), columns)
-
-
-def _safe_scales(columns: _Column, entries: _Entries, image: Array, total: Array) -> Array:
-    """At least diag(BᵀB), or sweeps diverge. Repeated entries and centring can hide some of it."""
-    one = jnp.ones_like(total)
-
-    def measure(j: Array, state: Tree) -> Tree:
-        c = _column(columns, j)
-        image = entries.add(c, state[1], one)
-        return put(state[0], entries.read(c, image), j), entries.add(c, image, one, erase=True)
-
-    count = jnp.int32(len(columns.scale))
-    squares = lax.fori_loop(jnp.int32(0), count, measure, (columns.scale, image))[0]
-    centred = squares - columns.mean * (2 * columns.overlap - columns.mean * total)
-    return jnp.maximum(columns.scale, centred + rounding.cancellation(total) * squares)
-
-
-def _sweeps(arguments: Tree) -> tuple[Array, Array]:
-    columns, entries, kept, x, image, total, share = arguments
-    columns = columns._replace(scale=_safe_scales(columns, entries, image, total))
-    (near, count), zero = listed(kept), jnp.zeros((), x.dtype)
-
-    def visit(before: Array, i: Array, s: _Point) -> _Point:
-        # Reading the old entry from s.x, which is then written, would make XLA copy that.
-        j = entry(near, i)
-        c, old = _column((columns, before), j)
-        slope = c.gradient + entries.read(c, s.image) + s.offset * c.overlap - c.mean * s.overlap
-        step = _SHARE / c.scale
-        new = c.penalty.prox(old - step * slope, step)
-        move, used = new - old, jnp.where(new == 0, 0, 1 / c.scale)
-        blur = c.noise + rounding.eps(x) * c.scale * abs(new)
-        return _Point(
+    def settle(j: Array, new: Array, move: Array, s: _Sweep) -> _Sweep:
+        blur = data.column(j).noise + jnp.where(exact, 0, rounding.eps(new) * scale * abs(new))
+        return s._replace(
             x=put(s.x, new, j),
-            image=entries.add(c, s.image, move),
-            offset=s.offset - move * c.mean,
-            overlap=s.overlap + move * (c.overlap - c.mean * total),
-            residual=s.residual + c.scale * move**2,
-            size=s.size + used * slope**2,
-            floor=s.floor + used * blur**2,
+            theta=data.add(j, s.theta, move),
+            residual=s.residual + scale * move**2,
+            floor=s.floor + jnp.where(new == 0, 0, blur**2 / scale),
         )
 
+    if data.members is None:
+        (pulled, slope), bounds = pull(block), data.column(block).bounds
+        new = pulled if bounds is None else jnp.clip(pulled, *bounds)
+        # The dual point keeps the digits of an exact move that x rounds away.
+        move = jnp.where(exact & (new == pulled), -step * slope, new - entry(ahead, block))
+        s = s._replace(size=s.size + jnp.where(new == 0, 0, slope**2 / scale))
+        return settle(block, new, move, s)
+
+    def gather(j: Array, state: Tree) -> Tree:
+        pulled, slope = pull(j)
+        return put(state[0], pulled, j), state[1] + pulled**2, state[2] + slope**2, slope
+
+    pulled, square, slopes, slope = data.over(block, gather, (s.pulled, zero, zero, zero))
+    factor = jnp.maximum(1 - tree.ratio(step * data.leader(block).weight, jnp.sqrt(square)), 0)
+
+    def shrink(j: Array, s: _Sweep) -> _Sweep:
+        new = factor * entry(pulled, j)
+        return settle(j, new, jnp.where(exact, -step * slope, new - entry(ahead, j)), s)
+
+    s = s._replace(pulled=None, size=s.size + jnp.where(factor * square == 0, 0, slopes / scale))
+    return data.over(block, shrink, s)._replace(pulled=pulled)
+
+
+def _solve(arguments: Tree) -> tuple[Array, _Vector, Array, Array]:
+    data, kept, x, theta, share, visits = arguments
+    (blocks, count), zero, none = listed(kept), jnp.zeros((), x.dtype), jnp.int32(0)
+    scales = _scales(data, blocks, count, x)
+
+    def over_kept(body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+        return lax.fori_loop(none, count, lambda i, s: data.over(entry(blocks, i), body, s), first)
+
+    def extrapolate(x: Array, before: Array, push: Array, kind: Array, first: Tree) -> Tree:
+        """The point ahead of x, the blocks to visit there, and how many blocks and columns."""
+
+        def move(j: Array, state: Tree) -> Tree:
+            now, then = entry(x, j), entry(before, j)
+            used = state[1] | (now != 0) | (then != 0)
+            return put(state[0], now + push * (now - then), j), used, state[2] + 1
+
+        def consider(i: Array, state: Tree) -> Tree:
+            (ahead, due, length, work), block = state, entry(blocks, i)
+            ahead, used, width = data.over(block, move, (ahead, kind == _ALL, none))
+            c = data.leader(block)
+            is_free = sum(part for part in (c.l1, c.l2, c.weight) if part is not None) == 0
+            taken = jnp.where(kind == _FREE, is_free, used).astype(jnp.int32)
+            return ahead, put(due, block, length), length + taken, work + taken * width
+
+        return lax.fori_loop(none, count, consider, (*first, none, none))
+
     def sweep(state: Tree) -> Tree:
-        """``run`` counts the sweeps since a restart. All of a point but its sums is linear in x."""
-        (s, before, run), first, _, sweeps = state
-        push = jnp.minimum(run / (run + 3), _MOST_PUSH)
-        ahead = jax.tree.map(lambda now, then: now + push * (now - then), s, before)
-        fresh = ahead._replace(residual=zero, size=zero, floor=zero)
-        new = lax.fori_loop(jnp.int32(0), count, functools.partial(visit, fresh.x), fresh)
+        """``run`` counts the sweeps since a restart. θ is linear in x, and takes the same push."""
+        s, before, earlier, scratch, (run, first, kind, sweeps, spent) = state
+        push = jnp.where(kind == _FREE, 0, jnp.minimum(run / (run + 3), _MOST_PUSH))
+        ahead, due, length, work = extrapolate(s.x, before, push, kind, scratch)
+        before = over_kept(lambda j, before: put(before, entry(s.x, j), j), before)
+        theta = jax.tree.map(lambda now, then: now + push * (now - then), s.theta, earlier)
+
+        def visit(i: Array, s: _Sweep) -> _Sweep:
+            block = entry(due, i)
+            return _visit(data, block, entry(scales, block), ahead, kind == _FREE, s)
+
+        new = lax.fori_loop(none, length, visit, _Sweep(s.x, theta, s.pulled, zero, zero, zero))
         first = jnp.where(sweeps == 0, new.residual, first)
-        done = new.residual <= jnp.minimum(share**2 * new.size, LEAST_GAIN**2 * first) + new.floor
-        return (new, s, jnp.where(new.residual < s.residual, run + 1, 0)), first, done, sweeps + 1
+        enough = jnp.minimum(share**2 * new.size, LEAST_GAIN**2 * first)
+        settled = new.residual <= jnp.where(kind == _FREE, 0, enough) + new.floor
+        going = jnp.where(lax.rem(sweeps + 1, jnp.int32(_REVISIT)) == 0, _ALL, _SUPPORT)
+        after = jnp.where(kind == _ALL, _FREE, jnp.where(kind == _FREE, _DONE, _ALL))
+        kind = jnp.where(settled, after, jnp.where(kind == _FREE, _FREE, going)).astype(jnp.int32)
+        run = jnp.where(new.residual < s.residual, run + 1, 0)
+        spent = jnp.where(new.residual < jnp.inf, spent + (work + 1).astype(x.dtype), jnp.inf)
+        return new, before, s.theta, (ahead, due), (run, first, kind, sweeps + 1, spent)
 
     def goes_on(state: Tree) -> Array:
-        return ~state[2] & (state[3] < MOST_STEPS)
+        _, _, kind, _, spent = state[-1]
+        return (kind != _DONE) & (spent < visits)
 
-    here = _Point(x, image, zero, zero, zero, zero, zero)
-    start = (here, here, zero), zero, jnp.asarray(False), jnp.int32(0)
-    (end, _, _), _, done, _ = lax.while_loop(goes_on, sweep, start)
-    return end.x, done
+    counters = zero, zero, jnp.int32(_ALL), none, zero
+    start = _Sweep(x, theta, x, zero, zero, zero), x, theta, (x, blocks), counters
+    end, *_, counters = lax.while_loop(goes_on, sweep, start)
+    z = over_kept(lambda j, z: data.matrix.add(j, z, entry(end.x, j)), 0 * theta.values)
+    return end.x, end.theta, z, counters[2] == _DONE

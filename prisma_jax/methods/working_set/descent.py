@@ -1,4 +1,4 @@
-"""Minimise the same model by products alone, when its Hessian is too large to factorise.
+"""Minimise the model by products alone, when its Hessian is too large to factorise.
 
 Accelerated proximal gradient steps (Beck and Teboulle, 2009) in the metric diag(G), with restarts
 (O'Donoghue and Candès, 2015). The slope is linear in x, so a step takes one product with G.
@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from prisma_jax.core import rounding, tree
+from prisma_jax.linalg.krylov import minres
 from prisma_jax.methods.working_set.model import Answer, Model
 from prisma_jax.methods.working_set.sums import sums
 
@@ -22,7 +22,7 @@ _RELAX, _RAISE = 0.98, 1.3
 LEAST_GAIN = 0.5
 
 # The method's next step goes on from there, with new columns.
-MOST_STEPS = 1000
+_MOST_STEPS = 1000
 
 
 class _Point(NamedTuple):
@@ -37,14 +37,18 @@ class _Point(NamedTuple):
     steps: Array
 
 
-def minimise(model: Model, share: Array, noise: Array) -> Answer:
-    """Go on until the slope on the support is right but for this ``share``, and ``noise``."""
-    G, penalty, scale = model.hessian, model.penalty, model.scale
+def minimise(model: Model, share: Array) -> Answer:
+    """Go on until the slope on the support is right but for this ``share``, and rounding."""
+    design, penalty, noise, gradient = model.design, model.penalty, model.noise, model.gradient()
+    scale = model.scale(design.squares(model.curvature.diagonal))
+
+    def hessian(move: Array) -> Array:
+        return design.back(model.curvature.times(design.times(move)))
 
     def advance(point: _Point) -> _Point:
         steps = 1 / (point.curvature * scale)
         x = penalty.prox(point.ahead - steps * point.slope_ahead, steps)
-        move, slope = x - point.ahead, model.gradient + G.times(x - model.x)
+        move, slope = x - point.ahead, gradient + hessian(x - model.x)
         blur = noise + rounding.eps(x) * point.curvature * scale * abs(x)
         length, bend, onward, size, floor = sums(
             scale * move**2,
@@ -65,22 +69,15 @@ def minimise(model: Model, share: Array, noise: Array) -> Answer:
         refused = point._replace(curvature=_RAISE * met, steps=count)
         return tree.where(met > point.curvature, refused, taken)
 
-    one, here = jnp.ones((), scale.dtype), (model.x, model.gradient)
+    one, here = jnp.ones((), scale.dtype), (model.x, gradient)
     start = _Point(*here, *here, one, one, 0 * one, jnp.asarray(False), jnp.int32(0))
-    end = lax.while_loop(lambda point: ~point.done & (point.steps < MOST_STEPS), advance, start)
-    return Answer(end.x, end.x - model.x + balance(model, end.x, end.slope, noise), end.done)
+    end = lax.while_loop(lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start)
 
-
-def balance(model: Model, x: Array, slope: Array, noise: Array) -> Array:
-    """The move of the unpenalised entries after which their slope is zero, as the gap needs."""
-    penalty = model.penalty
-    free = penalty.is_smooth(x) & (penalty.gradient(jnp.ones_like(x)) == 0)
-    unit = jnp.where(free, lax.rsqrt(model.scale), 0)
-    move, _ = cg(
-        lambda y: unit * model.hessian.times(unit * y),
-        -unit * slope,
-        tol=rounding.cancellation(x),
-        atol=tree.norm(unit * noise),
-        maxiter=MOST_STEPS,
-    )
-    return jnp.where(jnp.isfinite(jnp.sum(move)), unit * move, 0)
+    # The gap needs the slope of the unpenalised entries to be zero.
+    free = penalty.is_smooth(end.x) & (penalty.gradient(jnp.ones_like(scale)) == 0)
+    unit = jnp.where(free, lax.rsqrt(scale), 0)
+    pull = -unit * end.slope
+    tol = rounding.cancellation(unit) + tree.ratio(tree.norm(unit * noise), tree.norm(pull))
+    move = minres(lambda y: unit * hessian(unit * y), pull, tol=tol, max_steps=_MOST_STEPS)
+    move = jnp.where(jnp.isfinite(jnp.sum(move)), unit * move, 0)
+    return model.answer(end.x, end.x - model.x + move, end.done)

@@ -1,35 +1,51 @@
-"""The duality gap of loss(A·x) + penalty(x).
+"""The duality gap of loss(A·x) + penalty(x), with the rounding of its own products counted.
 
-For any θ, and v = −Aᵀθ, the gap is the sum of two Fenchel-Young mismatches, the loss's at (Ax, θ)
-and the penalty's at (x, v). θ is first scaled down until the second is finite.
+For any θ, and v = −Aᵀθ, the gap is the sum of two Fenchel-Young gaps, the loss's at (Ax, θ) and the
+penalty's at (x, v). θ is first scaled down until the second is finite.
 
-No computed v is exactly zero on a column with no penalty, nor within a tiny λ on a huge one. So
-the part of v's error that is within the product's own rounding is forgiven: it is what a change
-in the last digits of A would undo. Its effect on the optimum, of second order, is added.
+No computed v is exactly zero on a column with no penalty, nor within a tiny λ on a huge one. So v
+is moved towards the subgradients by up to its rounding, and is then wrong by some e. That costs
+⟨e, x* − x⟩, which is bounded for each column in one of three ways:
+
+- with an ℓ1 or group weight, θ is scaled down further, by e's share of that weight;
+- a ridge makes the cost e²/(2·l2);
+- on the columns C that are left, θ could be moved to cancel e. In the loss's metric that move is at
+  most ‖e‖/σ long, where σ is the least singular value of those columns, scaled to length one. It
+  adds to the loss's gap, and to the other columns' e.
+
+C starts as the unpenalised columns, and takes in others only while the gap misses the tolerance.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from prisma_jax.core import rounding, tree
+from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import ratio
-from prisma_jax.methods.working_set.losses import Loss
+from prisma_jax.linalg.design import Design
+from prisma_jax.methods.working_set.hessian import MOST_ENTRIES
 from prisma_jax.methods.working_set.penalty import Penalty, soft
-from prisma_jax.methods.working_set.sums import sparse_sum
+from prisma_jax.methods.working_set.problem import Regression
+from prisma_jax.methods.working_set.sums import sums
 
-# The effect of what is forgiven is estimated column by column. This factor is for collinearity.
-_COLLINEARITY = 16.0
+# σ is computed on the least of these numbers of columns that holds C.
+_SIZES = 1, 32, 256, 2048
+
+# Columns are dependent if σ is under this many roundings of their largest singular value.
+_DEPENDENT = 4
+
+# A column joins C if its penalty's bound would use more than this share of the tolerance.
+_SHARE = 0.25
 
 
-class Dual(NamedTuple):
-    """A dual point and its image."""
+class Gaps(NamedTuple):
+    """Each leaves out the rounding of the value."""
 
-    theta: Array
-    gradient: Array  # Aᵀθ
-    rounding: Array  # eps·‖column‖·‖θ‖, for each entry of that
-    stiffness: Array  # the loss's curvature along each entry of x, roughly
+    computed: Array  # if e were zero
+    tested: Array  # ``proved``, unless C is too large to factorise: then its σ is taken as √eps
+    proved: Array
 
 
 def _roundings(n: int) -> float:
@@ -37,48 +53,145 @@ def _roundings(n: int) -> float:
     return 2 + n**0.5 / 8
 
 
-def duality_gap(loss: Loss, penalty: Penalty, x: Array, z: Array, dual: Dual) -> Array:
-    """The gap at a feasible x with the prediction z, but for the rounding of the value."""
-    groups, v = penalty.groups, -dual.gradient
-    low, high = _subgradients(penalty, x)
+def duality_gap(
+    problem: Regression,
+    x: Array,
+    z: Array,
+    theta: Array,
+    gradient: Array,
+    value: Array,
+    tol: Array,
+    is_idle: Array,
+) -> Gaps:
+    """x is feasible, z is its prediction, and ``gradient`` is ``problem.gradient(x, theta)``.
+
+    A costly σ is computed only if the solve may end here: if it is within ``tol``, or ``is_idle``.
+    """
+    design, penalty, groups = problem.design, problem.penalty, problem.penalty.groups
+    v, limit = -gradient, _roundings(len(z)) * problem.noise(theta)
+    low, high = penalty.subgradients(x)
     # What the group's norm supplies of v; a group that is zero may supply whatever is left.
-    size = abs(x) if groups is None else groups.norm(x)
-    along = 0 if groups is None else groups.weight * ratio(x, size)
+    along = 0 if groups is None else groups.weight * ratio(x, groups.norm(x))
     own = jnp.clip(v - along, low, high)
-    limit = _roundings(len(z)) * dual.rounding
-    error = v - along - own
-    left = soft(error, limit)
+    miss = v - along - own
+    left = soft(miss, limit)
     if groups is None:
         own, shared, scale = own + left, None, jnp.ones_like(x)
     else:
         grouped = groups.weight > 0
         own, shared = jnp.where(grouped, own, own + left), jnp.where(grouped, along + left, 0)
         scale = jnp.where(grouped, ratio(groups.weight, groups.norm(shared), 1), 1)
-    scale = jnp.where(_is_unbounded(penalty, own), penalty.l1 / abs(own), scale)
-    s = jnp.min(scale, initial=1)
+    s = jnp.min(jnp.where(_is_unbounded(penalty, own), penalty.l1 / abs(own), scale), initial=1)
 
-    gap = loss.mismatch(z, s * dual.theta) + _entrywise_mismatch(penalty, x, s * own)
-    if shared is not None:
-        gap += sparse_sum((along - s * shared) * x)
-    near = (low == high) | (error != 0) | (jnp.minimum(v - low, high - v) < limit)
-    if groups is not None:
-        near &= (size > 0) | (scale < 1 + rounding.slack(x))
-    forgiven = jnp.where(near, abs(error - left) + dual.rounding, 0)
-    stiffness = dual.stiffness if penalty.l2 is None else dual.stiffness + penalty.l2
-    doubt = _COLLINEARITY * sparse_sum(ratio(forgiven, stiffness) * forgiven)
-    return (tree.sqrt(jnp.maximum(gap, 0)) + jnp.sqrt(doubt)) ** 2
+    parts = _entrywise_gaps(penalty, x, s * own)
+    parts += 0 if shared is None else (along - s * shared) * x
+    rest, size = sums(parts, penalty.values(x))
+    if problem.smooth is not None:  # its conjugate is convex, and at most zero at the origin
+        rest, size = rest + (1 - s) * problem.smooth(x), size + problem.smooth(x)
+    if design.mean is not None:  # moving the intercept back to the user's origin rounds it
+        slip = rounding.eps(x) * (abs(design.mean) @ abs(x[:-1]))
+        mass = jnp.sum(problem.loss.curvature(z, 0 * s).diagonal, 0)
+        rest += jnp.sum(slip * (abs(gradient[-1]) + mass * slip))
+
+    def gap_at(scale: Array) -> Array:
+        return jnp.maximum(problem.loss.mismatch(z, scale * theta) + rest, 0)
+
+    # An error that stays among the subgradients costs nothing.
+    room = jnp.maximum(jnp.minimum(s * own - low, high - s * own), 0)
+    error, target = s * (limit + abs(miss - left)), s * (own if shared is None else own + shared)
+    gap, allowed = gap_at(s), _SHARE * tol * value
+    due, slight = is_idle | (gap <= tol * value), allowed * _SHARE / x.size
+
+    def costs(error: Array) -> tuple[Array, Array]:
+        """For each entry, the error's share of its weight, and its cost beside a ridge."""
+        excess = jnp.maximum(error - room, 0)
+        share = ratio(excess, penalty.l1, jnp.inf)
+        if groups is not None:
+            unused = jnp.maximum(groups.weight - s * groups.norm(shared), 0)
+            spare = jnp.where(groups.norm(x) == 0, unused, 0)
+            whole = ratio(jnp.maximum(groups.norm(excess) - spare, 0), groups.weight, jnp.inf)
+            share = jnp.minimum(share, whole)
+        ridge = jnp.inf if penalty.l2 is None else ratio(excess**2, 2 * penalty.l2, jnp.inf)
+        return jnp.where(excess > 0, share, 0), jnp.where(excess > 0, ridge, 0 * excess)
+
+    def prove(carry: tree.Tree) -> tree.Tree:
+        chosen, tested, proved, _ = carry
+        length, move, is_proof = _correction(problem, z, jnp.where(chosen, error, 0), target, due)
+        share, by_ridge = (jnp.where(chosen, 0, c) for c in costs(error + move * column_sizes))
+        by_weight = jnp.where(share < 1, share * (2 * size + share * value), jnp.inf)
+        is_weighed = by_weight <= jnp.maximum(allowed, by_ridge * x.size)
+        shrink = 1 / (1 + 1 / jnp.max(jnp.where(is_weighed, share, 0)))
+        # The square of that length is twice the loss's gap: room for its curvature to halve.
+        second = length**2 + sums(jnp.where(is_weighed, 0, by_ridge))[0]
+        found = (jnp.sqrt(gap_at(s * (1 - shrink))) + jnp.sqrt(second)) ** 2 + 2 * shrink * size
+        joins = (by_weight > allowed) & (by_ridge > slight)
+        again = due & (found > jnp.maximum(tol * value, 2 * gap)) & (second < value)
+        proved = jnp.fmin(proved, jnp.where(is_proof, found, jnp.inf))
+        return chosen | joins, jnp.fmin(tested, found), proved, again & is_proof & jnp.any(joins)
+
+    (share, by_ridge), column_sizes = costs(error), design.size[:, None]
+    first = (share >= 1) & (by_ridge > slight), value, value, jnp.asarray(True)
+    return Gaps(gap, *lax.while_loop(lambda carry: carry[3], prove, first)[1:3])
 
 
-def _subgradients(penalty: Penalty, x: Array) -> tuple[Array, Array]:
-    """The interval of the subgradients of each entry's own penalty."""
-    low = jnp.where(x > 0, penalty.l1, -penalty.l1)
-    high = jnp.where(x < 0, -penalty.l1, penalty.l1)
-    if penalty.l2 is not None:
-        low, high = low + penalty.l2 * x, high + penalty.l2 * x
-    if penalty.bounds is not None:
-        low = jnp.where(x <= penalty.bounds[0], -jnp.inf, low)
-        high = jnp.where(x >= penalty.bounds[1], jnp.inf, high)
-    return low, high
+def _correction(
+    problem: Regression, z: Array, error: Array, target: Array, due: Array
+) -> tuple[Array, Array, Array]:
+    """Bounds on the move of θ that cancels ``error``: in the loss's metric, and in length.
+
+    The third result says whether σ was computed.
+    """
+    design, eps = problem.design, rounding.eps(z)
+    columns, count = jnp.any(error > 0, 1), jnp.sum(jnp.any(error > 0, 1), dtype=jnp.int32)
+    sizes = {min(size, len(error)) for size in _SIZES if size * len(z) <= MOST_ENTRIES or size == 1}
+
+    def curvature() -> Array:  # where it vanishes, a sample must still count as one
+        diagonal, coupling = problem.loss.curvature(z, tree.cast(eps, z))
+        diagonal = diagonal if coupling is None else jnp.maximum(diagonal - coupling**2, 0)
+        counted = problem.loss.curvature(jnp.zeros_like(z), tree.cast(1, z)).diagonal > 0
+        return diagonal + jnp.where(counted, eps * jnp.mean(diagonal), 0)
+
+    def measured(size: int, weights: Array) -> Array:
+        index = lax.top_k(columns.astype(jnp.float32), size)[1]
+        task = functools.partial(_squared_move, design.columns(index))
+        parts = error[index].T, target[index].T, weights.T
+        return jnp.sum(lax.map(lambda each: task(*each), parts))
+
+    def unmeasured(weights: Array) -> Array:
+        square = sums(ratio(error, design.size[:, None]) ** 2)[0] / jnp.mean(weights)
+        return jnp.where(count > max(sizes), square / eps, jnp.inf)
+
+    def bounds() -> tuple[Array, Array]:
+        branches = [functools.partial(measured, size) for size in sorted(sizes)]
+        place = sum((count > size).astype(jnp.int32) for size in sizes)
+        place = jnp.where(due | (count <= _SIZES[1]), place, len(sizes))
+        weights = curvature()
+        square = lax.switch(place, [*branches, unmeasured], weights)
+        return jnp.sqrt(square), jnp.sqrt(square * jnp.max(weights))
+
+    return *lanes.when(count > 0, bounds, (tree.cast(0, z),) * 2), count <= max(sizes)
+
+
+def _squared_move(design: Design, error: Array, target: Array, weights: Array) -> Array:
+    """(‖e‖/σ)² for one task, on the columns whose ``error`` is not zero.
+
+    Dependent columns are passed over if their ``target`` subgradients depend in the same way.
+    Otherwise no θ gives those, and the objective falls along a null direction.
+    """
+    columns = jnp.where(error[:, None] > 0, design.transposed * jnp.sqrt(weights)[None], 0)
+    norms = jnp.linalg.norm(columns, axis=1)
+    scaled, target = ratio(error, norms), ratio(target, norms)
+    if len(error) == 1:
+        return scaled[0] ** 2
+    _, values, rows = lax.linalg.svd(ratio(columns, norms[:, None]).T, full_matrices=False)
+    noise = _DEPENDENT * rounding.eps(values) * values[0]
+    independent = values > noise
+    missed = target - jnp.where(independent, rows @ target, 0) @ rows
+    square, missed, whole, count = sums(scaled**2, missed**2, target**2, norms > 0)
+    is_reached = (jnp.sum(independent, dtype=count.dtype) >= count) | (
+        missed <= count * noise**2 * whole
+    )
+    return jnp.where(is_reached, square / jnp.min(jnp.where(independent, values, 1)) ** 2, jnp.inf)
 
 
 def _is_unbounded(penalty: Penalty, v: Array) -> Array:
@@ -91,13 +204,12 @@ def _is_unbounded(penalty: Penalty, v: Array) -> Array:
     return unbounded
 
 
-def _entrywise_mismatch(penalty: Penalty, x: Array, v: Array) -> Array:
+def _entrywise_gaps(penalty: Penalty, x: Array, v: Array) -> Array:
     """For a v that has been scaled into the conjugate's domain, to within rounding."""
     if penalty.l2 is None and penalty.bounds is None:
-        return sparse_sum((penalty.secant(x) - v) * x)
+        return (penalty.secant(x) - v) * x
     excess = soft(v, penalty.l1)
     best = jnp.where(excess == 0, 0, excess / (0 if penalty.l2 is None else penalty.l2))
     best = penalty.clip(best)
     best = jnp.where(jnp.isinf(best), x, best)
-    parts = (penalty.secant(x) - v) * x - (penalty.secant(best) - v) * best
-    return sparse_sum(parts)
+    return (penalty.secant(x) - v) * x - (penalty.secant(best) - v) * best

@@ -1,57 +1,60 @@
-"""G = Aᵀ·H·A in three forms, of which two can factorise I + Rᵀ·G·R."""
+"""G = Aᵀ·H·A in two forms that can factorise I + Rᵀ·G·R, and what they cost."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from prisma_jax.core.pytree import Pytree
-from prisma_jax.linalg.design import Design
-from prisma_jax.methods.working_set.losses import Curvature
+from prisma_jax.linalg.design import Dense, Design, Sparse
 from prisma_jax.methods.working_set.penalty import Root
+from prisma_jax.terms.glm import Curvature
 
 # The largest system to factorise: some 50 ms of a CPU, and 34 MB.
 _LARGEST_FACTOR = 2100
 
 # The largest dense copy of sparse columns, and the most multiplications for a Gram matrix of
 # theirs, for each stored entry. Past that, a few hundred sparse products are cheaper.
-_MOST_ENTRIES, _MOST_WORK = 2**26, 2000
+MOST_ENTRIES, _MOST_WORK = 2**26, 2000
 
 # Factorising on the side of the samples needs a new Gram matrix for each Newton step, so it pays
 # only if the columns outnumber the samples by this much.
 _WIDE = 1.5
 
+# That Gram matrix is added up from this many columns at a time.
+_BLOCK = 64
 
-class Hessian(Pytree):
-    diagonal: Array
+# In the time of a multiplication within a matrix product: all else in a Newton step; and a visit
+# of coordinate descent, with each dense and each sparse entry that it reads.
+_STEP, _VISIT, _DENSE, _SPARSE = 2e6, 400, 8, 50
 
-    def times(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    def solve(self, root: Root, b: Array) -> Array:
-        """(I + Rᵀ·G·R)⁻¹·b."""
-        raise NotImplementedError
+# The Newton steps that a model takes, and the sweeps that it gets if no Newton method can follow.
+_STEPS, _SWEEPS = 10, 1000
 
 
-class ByColumns(Hessian):
+class ByColumns(Pytree):
     """G itself, for tall data."""
 
+    diagonal: Array
     gram: Array
 
     @classmethod
     def of(cls, design: Design, curvature: Curvature) -> "ByColumns":
-        A, (n, k), m = design.dense(), design.shape, curvature.diagonal.shape[1]
-        blocks = lax.map(lambda h: _gram(jnp.sqrt(h)[:, None] * A), curvature.diagonal.T)
-        gram = jnp.einsum("ajl,ab->jalb", blocks, jnp.eye(m, dtype=A.dtype)).reshape(k * m, -1)
+        columns, m = _dense(design).transposed, curvature.diagonal.shape[1]
+        size = len(columns) * m
+        blocks = lax.map(lambda h: _gram(columns * jnp.sqrt(h)[None]), curvature.diagonal.T)
+        gram = jnp.einsum("ajl,ab->jalb", blocks, jnp.eye(m, dtype=blocks.dtype)).reshape(size, -1)
         # Without the coupling, the diagonal is the size of what the subtraction rounds.
-        diagonal = jnp.diagonal(gram).reshape(k, m)
+        diagonal = jnp.diagonal(gram).reshape(-1, m)
         if curvature.coupling is not None:
-            gram -= _gram((A[:, :, None] * curvature.coupling[:, None]).reshape(n, -1))
+            gram -= _gram((columns[:, None] * curvature.coupling.T[None]).reshape(size, -1))
         return cls(diagonal, gram)
 
     def times(self, x: Array) -> Array:
         return (self.gram @ x.ravel()).reshape(x.shape)
 
     def solve(self, root: Root, b: Array) -> Array:
+        """(I + Rᵀ·G·R)⁻¹·b."""
+
         def on_rows(matrix: Array) -> Array:
             return root.back(matrix.reshape(*b.shape, -1)).reshape(matrix.shape)
 
@@ -62,58 +65,80 @@ class ByColumns(Hessian):
         return _solve_shifted(middle, b.ravel()).reshape(b.shape)
 
 
-class BySamples(Hessian):
-    """G = Bᵀ·B, for wide data and one task, solved through Woodbury's identity."""
+class BySamples(Pytree):
+    """G as A and √H, for wide data and one task, solved through Woodbury's identity."""
 
-    factor: Array
-    transposed: Array  # in which a group's columns can be added as whole rows
+    diagonal: Array
+    design: Dense
+    root: Array
 
     @classmethod
     def of(cls, design: Design, curvature: Curvature) -> "BySamples":
-        A = design.dense()
-        factor = jnp.sqrt(curvature.diagonal) * A
-        return cls((curvature.diagonal[:, 0] @ A**2)[:, None], factor, factor.T)
+        design = _dense(design)
+        return cls(design.squares(curvature.diagonal), design, jnp.sqrt(curvature.diagonal))
 
     def times(self, x: Array) -> Array:
-        return ((self.factor @ x[:, 0]) @ self.factor)[:, None]
+        return self.design.back(self.root**2 * self.design.times(x))
 
     def solve(self, root: Root, b: Array) -> Array:
-        if root.groups is None:
-            gram = (self.factor * root.scale.T**2) @ self.factor.T
+        columns, n = self.design.transposed, len(self.root)
+        if root.groups is None:  # only the columns in use count
+            used = jnp.pad(root.scale[:, 0], (0, 1)) > 0
+            blocks = jnp.nonzero(used, size=len(b) + -len(b) % _BLOCK, fill_value=len(b))[0]
+
+            def add(i: Array, gram: Array) -> Array:
+                index = blocks.reshape(-1, _BLOCK)[i]
+                scale = root.scale.at[index].get(mode="fill", fill_value=0)
+                return gram + _gram((scale * columns.at[index].get(mode="clip")).T)
+
+            count = -(-jnp.count_nonzero(used) // _BLOCK)
+            gram = lax.fori_loop(0, count, add, jnp.zeros((n, n), b.dtype))
         else:
-            gram = _gram(root.back(self.transposed[:, None])[:, 0])
-        image = _solve_shifted(gram, self.factor @ root.times(b)[:, 0])
-        return b - root.back((image @ self.factor)[:, None])
+            gram = _gram(root.back(columns[:, None])[:, 0].T)
+        image = self.root * self.design.times(root.times(b))
+        image = _solve_shifted(self.root * gram * self.root.T, image[:, 0])
+        return b - root.back(self.design.back(self.root * image[:, None]))
 
 
-class ByProducts(Hessian):
-    """G as products with A, which has no ``solve``."""
-
-    design: Design
-    curvature: Curvature
-
-    @classmethod
-    def of(cls, design: Design, curvature: Curvature) -> "ByProducts":
-        return cls(design.squares(curvature.diagonal), design, curvature)
-
-    def times(self, x: Array) -> Array:
-        return self.design.back(self.curvature.times(self.design.times(x)))
+Hessian = ByColumns | BySamples
 
 
-Kind = type[ByColumns] | type[BySamples] | type[ByProducts]
-
-
-def cheapest(design: Design, width: int, tasks: int) -> Kind:
-    """The form that suits ``width`` of the design's columns."""
+def cheapest(design: Design, width: int, tasks: int) -> type[Hessian] | None:
+    """The form that suits ``width`` of the design's columns; None if both would cost too much."""
     n = design.shape[0]
     kind, side = (BySamples, n) if tasks == 1 and width > _WIDE * n else (ByColumns, width * tasks)
     entries = n * width * tasks
-    too_dense = entries > _MOST_ENTRIES or entries * side > _MOST_WORK * max(design.entries, 10**5)
-    return ByProducts if side > _LARGEST_FACTOR or (design.is_sparse and too_dense) else kind
+    too_dense = entries > MOST_ENTRIES or entries * side > _MOST_WORK * max(design.entries, 10**5)
+    return None if side > _LARGEST_FACTOR or (isinstance(design, Sparse) and too_dense) else kind
 
 
-def _gram(B: Array) -> Array:
-    return B.T @ B
+def _work(n: int, width: int) -> float:
+    """The multiplications in the Newton steps of a model."""
+    if width > _WIDE * n:
+        return _STEPS * (4 * _DENSE * n * width + 4 * n**3 / 3 + _STEP)
+    return n * width**2 + _STEPS * (width**3 / 3 + _STEP)
+
+
+def is_small(design: Design) -> bool:
+    """Whether a Newton step on all the columns is mostly overhead, so that nothing beats it."""
+    return _work(*design.shape) < 2 * _STEPS * _STEP
+
+
+def visits(design: Design, width: int) -> float:
+    """The visits to a column that take as long as Newton's method on ``width`` columns."""
+    (n, columns), each = design.shape, _SPARSE if isinstance(design, Sparse) else _DENSE
+    visit = _VISIT + each * design.entries / columns
+    return _work(n, width) / visit if width else _SWEEPS * columns
+
+
+def _dense(design: Design) -> Dense:
+    if isinstance(design, Dense):
+        return design
+    return design.columns(jnp.arange(design.shape[1], dtype=jnp.int32))
+
+
+def _gram(rows: Array) -> Array:
+    return rows @ rows.T
 
 
 def _solve_shifted(matrix: Array, b: Array) -> Array:

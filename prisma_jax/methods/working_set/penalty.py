@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
@@ -21,6 +22,19 @@ class Groups(NamedTuple):
 
     leader: Array  # the flat index of the first entry of each entry's group
     weight: Array  # that group's
+    # The entries, group after group; and at the first of each group its end there, else zero.
+    members: tuple[Array, Array] | None = None
+
+    @classmethod
+    def of(cls, labels: np.ndarray, weight: Array) -> "Groups":
+        """From a label for each entry, which is negative for none."""
+        labels = np.where(labels < 0, -1 - np.arange(len(labels)), labels)
+        _, first, place, counts = np.unique(labels, True, True, True)
+        ends = np.zeros(len(labels), np.int32)
+        ends[np.cumsum(counts) - counts] = np.cumsum(counts)
+        order = jnp.asarray(np.argsort(place, kind="stable"), jnp.int32)
+        leader = jnp.asarray(first[place].reshape(weight.shape), jnp.int32)
+        return cls(leader, weight, (order, jnp.asarray(ends)))
 
     def total(self, values: Array) -> Array:
         """For each entry, the sum over its group. ``values`` may have further axes."""
@@ -67,7 +81,8 @@ def _along(values: Array, like: Array) -> Array:
 
 
 def soft(x: Array, threshold: Array) -> Array:
-    return x - jnp.clip(x, -threshold, threshold)
+    """Not x − clip(x), whose two copies of x XLA may round differently."""
+    return jnp.maximum(x - threshold, 0) + jnp.minimum(x + threshold, 0)
 
 
 class Penalty(Pytree):
@@ -89,7 +104,7 @@ class Penalty(Pytree):
         old = part.groups.leader
         place = jnp.arange(old.size, dtype=old.dtype).reshape(old.shape)
         first = jnp.full(self.l1.size, old.size, old.dtype).at[old].min(place)
-        return part._replace(groups=part.groups._replace(leader=first[old]))
+        return part._replace(groups=Groups(first[old], part.groups.weight))
 
     def clip(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
@@ -117,6 +132,17 @@ class Penalty(Pytree):
 
     def value(self, x: Array) -> Array:
         return sparse_sum(self.values(x))
+
+    def subgradients(self, x: Array) -> tuple[Array, Array]:
+        """The interval of the subgradients of each entry's own penalty, without its group's."""
+        low = jnp.where(x > 0, self.l1, -self.l1)
+        high = jnp.where(x < 0, -self.l1, self.l1)
+        if self.l2 is not None:
+            low, high = low + self.l2 * x, high + self.l2 * x
+        if self.bounds is not None:
+            low = jnp.where(x <= self.bounds[0], -jnp.inf, low)
+            high = jnp.where(x >= self.bounds[1], jnp.inf, high)
+        return low, high
 
     def is_smooth(self, x: Array) -> Array:
         """Which entries lie on no kink and no bound."""
@@ -167,7 +193,7 @@ class Penalty(Pytree):
         As for a trust region, Newton's method works on r over that norm, which is nearly linear.
         """
         pulled, reach = jnp.where(reach > 0, pulled, 0), jnp.where(reach > 0, reach, 1)
-        close, tiny = rounding.eps(pulled) ** 0.5 / 8, jnp.finfo(pulled.dtype).tiny ** 0.5
+        close, tiny = rounding.eps(pulled) ** 0.5 / 8, rounding.tiny(pulled) ** 0.5
 
         def improve(carry: Tree) -> Tree:
             r, low, high, _, count = carry

@@ -1,48 +1,79 @@
-"""From the user's terms to one ``Penalty``."""
+"""From the forms of the user's terms to one ``Penalty``."""
 
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from prisma_jax import terms
-from prisma_jax.methods.working_set.losses import is_exactly
+from prisma_jax.core import inputs
+from prisma_jax.core.jax_internals.staging import stage
 from prisma_jax.methods.working_set.penalty import Groups, Penalty
-from prisma_jax.prox.arguments import scalar, spread
+from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.variables import matched
 
-_GROUPED = terms.GroupLasso, terms.L21
-_CENTRED = terms.L1, terms.SquaredL2
-_PLAIN = terms.Zero, terms.ElasticNet, terms.NonNegative, terms.Box
+
+def is_centred(form: PenaltyForm) -> bool:
+    """Whether its kinks and its ridge, if it has any, are known to lie at the origin."""
+    leaves = jax.tree.leaves(form.center)
+    at_zero = not inputs.is_traced(leaves) and not any(np.any(leaf) for leaf in leaves)
+    return at_zero or not _has_weights(form)
 
 
-def separates(parts: Sequence[Any]) -> bool:
-    """Whether ``read_penalty`` knows the sum of these terms."""
-
-    def inner(term: Any) -> Any:
-        scaled = type(term) is terms.Scaled and is_exactly(term.factor, 1)
-        return inner(term.term) if scaled else term
-
-    parts = list(map(inner, parts))
-    return sum(type(term) in _GROUPED for term in parts) <= 1 and all(
-        type(term) in _GROUPED + _PLAIN or (type(term) in _CENTRED and is_exactly(term.center, 0))
-        for term in parts
-    )
+def can_add(forms: Sequence[PenaltyForm]) -> bool:
+    """Whether the sum of these forms is one too."""
+    one_center = sum(map(_has_weights, forms)) <= 1 or all(map(is_centred, forms))
+    return one_center and sum(form.groups is not None for form in forms) <= 1
 
 
-def read_penalty(parts: Sequence[Any], x: Array, intercept: bool) -> Penalty:
-    """The sum of the terms on ``x`` as a matrix. An ``intercept`` is one more row, left free."""
+def ridge_as_smooth(form: PenaltyForm) -> PenaltyForm:
+    """A lone ridge can then have a centre of its own. An infinite weight becomes two bounds."""
+    if form.l2 is None or any(part is not None for part in form._replace(l2=None, center=None)):
+        return form
+    pinned = jnp.isinf(jnp.asarray(form.l2))
+    weight, room = jnp.where(pinned, 0, jnp.asarray(form.l2)), jnp.where(pinned, 0, jnp.inf)
+
+    def ridge(y: Array) -> Array:
+        return matched(weight, y, "weight") * y**2 / 2
+
+    return PenaltyForm(bounds=(-room, room), smooth=ridge, center=form.center)
+
+
+def center_of(forms: Sequence[PenaltyForm], x: Array) -> Array:
+    """The centre of the only form that has weights."""
+    return matched(next(filter(_has_weights, forms)).center, x, "center")
+
+
+def _has_weights(form: PenaltyForm) -> bool:
+    return any(part is not None for part in (form.l1, form.l2, form.groups))
+
+
+def read_penalty(
+    forms: Sequence[PenaltyForm], x: Array, intercept: bool, origin: Array | None
+) -> tuple[Penalty, Any]:
+    """The sum of the forms on x − ``origin`` as a matrix, and its smooth part if it has one.
+
+    An ``intercept`` is one more row, left free.
+    """
     l1, l2, bounds, groups = jnp.zeros_like(x), None, None, None
-    for term in parts:
-        part = _read(term, x)
-        l1, groups = l1 + part.l1, part.groups or groups
-        if part.l2 is not None:
-            l2 = part.l2 if l2 is None else l2 + part.l2
-        if part.bounds is not None:
-            lower, upper = bounds or part.bounds
-            bounds = jnp.maximum(lower, part.bounds[0]), jnp.minimum(upper, part.bounds[1])
+
+    def shift(form: PenaltyForm) -> Any:
+        own = 0 if form.center is None else matched(form.center, x, "center")
+        return own if origin is None else own - origin
+
+    for form in forms:
+        if form.l1 is not None:
+            l1 += matched(form.l1, x, "weight")
+        if form.l2 is not None:
+            l2 = matched(form.l2, x, "weight") + (0 if l2 is None else l2)
+        if form.bounds is not None:
+            lower, upper = (matched(end, x, "a bound") + shift(form) for end in form.bounds)
+            if bounds is not None:
+                lower, upper = jnp.maximum(lower, bounds[0]), jnp.minimum(upper, bounds[1])
+            bounds = lower, upper
+        groups = form.groups or groups
 
     def matrix(values: Any, free: float = 0.0) -> Array:
         rows = values.reshape(len(x), -1)
@@ -53,57 +84,16 @@ def read_penalty(parts: Sequence[Any], x: Array, intercept: bool) -> Penalty:
         l1 = jnp.where(weight == jnp.inf, jnp.inf, l1)
         return matrix(jnp.where(weight == jnp.inf, 0, weight))
 
+    def smooth(rows: Array) -> Array:
+        y = rows[: len(x)].reshape(x.shape)
+        return sum(jnp.sum(form.smooth(y - shift(form))) for form in forms if form.smooth)
+
     if groups is not None:
-        width = x.size // len(x)
-        leader = np.append(groups.leader, x.size + np.arange(width * intercept))
-        groups = Groups(jnp.asarray(leader.reshape(-1, width), jnp.int32), finite(groups.weight))
+        labels, weight = np.asarray(groups[0]), jnp.asarray(groups[1], x.dtype)
+        weight = finite(jnp.where(labels < 0, 0, weight[labels] if weight.ndim else weight))
+        groups = Groups.of(np.append(labels, np.full(weight.size - labels.size, -1)), weight)
     if bounds is not None:
         bounds = matrix(bounds[0], -np.inf), matrix(bounds[1], np.inf)
     l2 = None if l2 is None else finite(l2)
-    return Penalty(matrix(l1), l2, bounds, groups)
-
-
-def _read(term: Any, x: Array) -> Penalty:
-    """One term, in the shape of ``x``."""
-    zeros = jnp.zeros_like(x)
-
-    def read(name: str) -> Array:
-        return matched(getattr(term, name), x, name)
-
-    match term:
-        case terms.Scaled():
-            return _scaled(_read(term.term, x), scalar(term.weight, x, "weight"))
-        case terms.L1():
-            return Penalty(read("weight"))
-        case terms.SquaredL2():
-            return Penalty(zeros, read("weight"))
-        case terms.ElasticNet():
-            return Penalty(read("l1"), read("l2"))
-        case terms.NonNegative():
-            return Penalty(zeros, bounds=(zeros, zeros + jnp.inf))
-        case terms.Box():
-            return Penalty(zeros, bounds=(read("lower"), read("upper")))
-        case terms.L21():
-            first = np.arange(x.size).reshape(x.shape).min(term.axis, keepdims=True)
-            leader: Any = np.broadcast_to(first, x.shape)
-            return Penalty(zeros, groups=Groups(leader, read("weight")))
-        case terms.GroupLasso():
-            labels, count = term.groups.for_size(x.size), term.groups.count
-            _, first, place = np.unique(labels, return_index=True, return_inverse=True)
-            leader = np.where(labels < count, first[place], np.arange(x.size))
-            weights = jnp.pad(spread(term.weight, jnp.zeros(count, x.dtype), "weight"), (0, 1))
-            return Penalty(read("l1"), groups=Groups(leader, weights[labels].reshape(x.shape)))
-    return Penalty(zeros)
-
-
-def _scaled(penalty: Penalty, factor: Array) -> Penalty:
-    def times(weight: Array) -> Array:  # a zero factor keeps the domain
-        infinite = weight == jnp.inf
-        return jnp.where(infinite, jnp.inf, factor * jnp.where(infinite, 0, weight))
-
-    l2, groups = penalty.l2, penalty.groups
-    return penalty._replace(
-        l1=times(penalty.l1),
-        l2=None if l2 is None else times(l2),
-        groups=groups and groups._replace(weight=times(groups.weight)),
-    )
+    penalty = Penalty(matrix(l1), l2, bounds, groups)
+    return penalty, stage(smooth, penalty.l1) if any(form.smooth for form in forms) else None

@@ -8,16 +8,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from prisma_jax import terms
-from prisma_jax.core import inputs
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import ratio
-from prisma_jax.prox.arguments import scalar
-from prisma_jax.terms.losses import log_shares, x_log_x
-from prisma_jax.terms.variables import matched
+
+
+def x_log_x(x: Array) -> Array:
+    """x·log x, and zero where x is not positive; no NaN in the derivative."""
+    return x * jnp.log(jnp.where(x > 0, x, 1))
+
+
+def log_shares(x: Array) -> Array:
+    """log softmax along the last axis, which keeps its digits when a share is nearly 1."""
+    top = jax.nn.one_hot(jnp.argmax(x, -1), x.shape[-1], dtype=bool)
+    x = x - jnp.sum(jnp.where(top, x, 0), -1, keepdims=True)
+    return x - jnp.log1p(jnp.sum(jnp.where(top, 0, jnp.exp(x)), -1, keepdims=True))
 
 
 class Curvature(NamedTuple):
@@ -172,36 +178,45 @@ def _rest_log_rest(share: Array) -> Array:
     return (1 - share) * jnp.log1p(-jnp.where(share < 1, share, 0))
 
 
-def is_loss(term: terms.Term) -> bool:
-    """Whether ``read_loss`` knows this term. Subclasses may differ in anything, so it does not."""
-    if type(term) is terms.Scaled:
-        return is_exactly(term.factor, 1) and is_loss(term.term)
-    known = terms.SquaredL2, terms.Huber, terms.Logistic, terms.Poisson, terms.Softmax
-    return type(term) in known
+class OfAffine(Loss):
+    """weight·inner(factor·z − target), which gives a loss its offset."""
+
+    factor: Array
+    inner: Loss
+
+    def value(self, z: Array) -> Array:
+        return self.weight * self.inner.value(self._image(z))
+
+    def infimum(self) -> Array:
+        return self.weight * self.inner.infimum()
+
+    def gradient(self, z: Array) -> Array:
+        return self.weight * self.factor * self.inner.gradient(self._image(z))
+
+    def curvature(self, z: Array, damping: Array) -> Curvature:
+        diagonal, coupling = self.inner.curvature(self._image(z), damping)
+        scale = self.weight * self.factor**2
+        return Curvature(scale * diagonal, None if coupling is None else scale**0.5 * coupling)
+
+    def admissible(self, theta: Array) -> Array:
+        scale = self.weight * self.factor
+        return scale * self.inner.admissible(ratio(theta, scale))
+
+    def mismatch(self, z: Array, theta: Array) -> Array:
+        theta = ratio(theta, self.weight * self.factor)
+        return self.weight * self.inner.mismatch(self._image(z), theta)
+
+    def _image(self, z: Array) -> Array:
+        return self.factor * z - self.target
 
 
-def is_exactly(parameter: object, number: float) -> bool:
-    """Whether a parameter is known, without tracing, to equal ``number`` everywhere."""
-    leaves = jax.tree.leaves(parameter)
-    return not inputs.is_traced(leaves) and all(np.all(np.asarray(v) == number) for v in leaves)
+def shifted(loss: Loss, center: Array) -> Loss:
+    """loss(z − center)."""
+    one = jnp.ones((), center.dtype)
+    return OfAffine(one, center.reshape(len(center), -1), one, loss)
 
 
-def read_loss(term: Any, z: Array) -> Loss:
-    """``term`` on predictions shaped like ``z``, which it takes as a matrix."""
-
-    def read(name: str) -> Array:
-        return matched(getattr(term, name), z, name).reshape(len(z), -1)
-
-    match term:
-        case terms.Scaled():
-            loss = read_loss(term.term, z)
-            return loss._replace(weight=scalar(term.weight, z, "weight") * loss.weight)
-        case terms.SquaredL2():
-            return Squares(read("weight"), read("center"))
-        case terms.Huber():
-            return Huber(read("weight"), read("center"), read("delta"))
-        case terms.Logistic():
-            return Logistic(read("weight"), read("labels"))
-        case terms.Poisson():
-            return Poisson(read("weight"), read("counts"))
-    return Softmax(*term.rows(z))
+def matrices(term: Any, z: Array, *names: str) -> list[Array]:
+    """Some parameters of an entrywise term on ``z``, each with a row for each sample."""
+    fitted = term._fitted(z)
+    return [fitted[name].reshape(len(z), -1) for name in names]

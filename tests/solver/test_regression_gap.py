@@ -1,0 +1,68 @@
+"""A regression's gap and its progress, where rounding makes either hard."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import prisma_jax as pj
+from prisma_jax import terms as T
+
+pytestmark = pytest.mark.filterwarnings("ignore::prisma_jax.ConvergenceWarning")
+
+
+def close_columns(apart, dtype, n=2000):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(n, 4))
+    y = z[:, 1] + z[:, 2] + 3 * rng.normal(size=n)
+    return np.c_[z[:, 0], z[:, 0] + apart * z[:, 1], z[:, 2], z[:, 1]].astype(dtype), y.astype(
+        dtype
+    )
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rival", [np.inf, 1e-3])
+def test_the_gap_is_true_however_close_two_free_columns_are(dtype, rival):
+    """Their difference explains y. A finite ``rival`` offers it at a price, as another column."""
+    eps, l1 = np.finfo(dtype).eps, np.array([0, 0, 0, rival], dtype)
+    for apart in [0, 1, *(eps * 10.0 ** np.arange(1.5, 6))]:
+        A, y = close_columns(apart, dtype)
+        f = T.Composed(T.SquaredL2(1 / len(y), y), T.WithIntercept(A))
+        x0 = np.zeros(4, dtype), np.zeros((), dtype)
+        sol = pj.solve(x0, f=f, g=T.PerLeaf((T.L1(l1), None)))
+        A, w = A.astype(float), np.asarray(sol.x[0], float)
+        basis = np.c_[A[:, 0], (A[:, 1] - A[:, 0]) / (apart or 1), A[:, 2], np.ones(len(y))]
+        fitted = basis @ [w[0] + w[1], apart * w[1], w[2], float(sol.x[1])] + w[3] * A[:, 3]
+        value = np.mean((fitted - y) ** 2) / 2 + (w[3] and rival * abs(w[3]))
+        best = np.mean((basis @ np.linalg.lstsq(basis, y.astype(float))[0] - y) ** 2) / 2
+        assert value - best <= float(sol.gap)
+        assert sol.converged or 0 < apart < (eps**0.4 if rival == np.inf else 0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("apart", [1e-2, 1e-4, 1e-7])
+def test_a_wide_lasso_with_near_duplicates_converges_at_a_tiny_weight(seed, apart):
+    rng = np.random.default_rng(seed)
+    A = np.tile(rng.normal(size=(60, 100)), 6) + apart * rng.normal(size=(60, 600))
+    y = A[:, :8] @ rng.normal(size=8) + rng.normal(size=60)
+    lam = 1e-4 * abs(y @ A).max()
+    sol = pj.solve(np.zeros(600), f=T.Composed(T.SquaredL2(1.0, y), A), g=T.L1(lam))
+    residual = y - A @ np.asarray(sol.x)
+    dual = residual / max(abs(residual @ A).max() / lam, 1)
+    assert sol.converged and sol.value - dual @ (y - dual / 2) <= 1e-4 * sol.value
+
+
+@pytest.mark.parametrize("shape", [(60, 300), pytest.param((200, 30), marks=pytest.mark.slow)])
+def test_a_group_logistic_fit_converges_at_a_tiny_weight(shape):
+    for seed in range(4):
+        rng, labels = np.random.default_rng(seed), np.arange(shape[1]) // 5
+        A = (rng.normal(size=shape) + rng.normal(size=(shape[0], 1))) * 10 ** rng.uniform(
+            0, seed, shape[1]
+        )
+        y = np.sign(A[:, 0] / A[:, 0].std() + rng.logistic(size=len(A)) / 2)
+        lam = 1e-7 * np.linalg.norm((y @ A).reshape(-1, 5), axis=1).max() / 2
+        f = T.Composed(T.Logistic(labels=y), A)
+        sol = pj.solve(np.zeros(shape[1]), f=f, g=T.GroupLasso(labels, lam))
+        x = np.asarray(sol.x)
+        force = ((y * expit(-y * (A @ x))) @ A).reshape(-1, 5)
+        assert sol.converged and np.linalg.norm(force, axis=1).max() < 1.01 * lam
+        np.testing.assert_allclose(force.ravel() @ x, T.GroupLasso(labels, lam)(x), rtol=1e-3)
