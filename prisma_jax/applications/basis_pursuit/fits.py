@@ -157,4 +157,5 @@ def _fit_dual(problem: BasisPursuitProblem, x: Array, y: Array, width: int, due:
         fits = jnp.count_nonzero(active | violated) <= width
         return due & jnp.any(violated) & (rounds > 0) & fits
 
-    return lax.while_loop(unfinished, attempt, (y, x != 0, x != 0, jnp.int32(1 + _ROUNDS)))[0]
+    first: tuple = y, x != 0, x != 0, jnp.int32(1 + _ROUNDS)
+    return lax.while_loop(unfinished, attempt, first)[0]
