@@ -115,8 +115,9 @@ def _call(layer: Callable[[float], Any], tol: float) -> Any:
     return layer(tol)
 
 
-def _control_times() -> tuple[float, float]:
-    warm, cold = (jax.jit(partial(layers.control_loop, warm=warm)) for warm in (True, False))
+def _control_times(length: int) -> tuple[float, float]:
+    loop = partial(layers.control_loop, length=length)
+    warm, cold = (jax.jit(partial(loop, warm=warm)) for warm in (True, False))
     start = jnp.array([3.0, 0.0, -2.0, 0.5])
     if not (warm(start).converged.all() and cold(start).converged.all()):
         raise RuntimeError("a plan did not converge")
@@ -147,6 +148,7 @@ def cases() -> list[Case]:
     return [
         race("128 QPs with gradients, 50 unknowns and 30 rows", (128, 50, 0, 30), 1.5),
         race("64 QPs with gradients, 30 unknowns, 10 equalities and 60 rows", (64, 30, 10, 60), 1),
-        Ratio("a control loop of 90 unknowns: warm / cold", _control_times, 0.5),
+        Ratio("a control loop of 90 unknowns: warm / cold", partial(_control_times, 40), 0.5),
+        Ratio("its first 10 plans, in which bounds are active", partial(_control_times, 10)),
         Experiment("layers in float32", _single_precision),
     ]

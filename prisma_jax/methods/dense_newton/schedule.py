@@ -21,9 +21,9 @@ _LONGEST_ROUND = 50
 # rounds, each hard unless it begins with the right active set, as a warm start nearly does.
 _FIRST_BETA, _WARM_BETA, _FIRST_RHO = 0.1, 1e-3, 1e-3
 
-# After a round the β of the row that misses most shrinks by this factor and the others in
-# proportion, and ρ by the second.
-_BETA_SHRINKS, _RHO_SHRINKS = 100.0, 10.0
+# After a round ρ shrinks by this factor, as does the β of the row that misses most, and the others
+# in proportion. After a round of one or two steps the factor is squared.
+_SHRINKS = 10.0
 
 # Rounds that may pass without halving the residual: enough for ρ to shrink through a precision.
 _IDLE_ROUNDS = 20
@@ -137,16 +137,14 @@ def _reviewed(model: Explicit, s: Iterate) -> Round:
     squares, worst = kernels.reduced([weights * (s.x - old.centre) ** 2], [missed])
     move = jnp.sqrt(squares / (model.unknowns * energy))
 
-    shares = old.beta / jnp.maximum(_BETA_SHRINKS * tree.ratio(missed, worst), 1)
+    factor = tree.cast(jnp.where(s.before <= 2, _SHRINKS**2, _SHRINKS), worst)
+    shares = old.beta / jnp.maximum(factor * tree.ratio(missed, worst), 1)
     # A small β magnifies rounding, and makes a round hard.
     unfinished = s.before >= _LONGEST_ROUND
-    shares = jnp.where((worst > 0) & ~unfinished, shares, _RHO_SHRINKS * old.beta)
+    shares = jnp.where((worst > 0) & ~unfinished, shares, _SHRINKS * old.beta)
+    rho = jnp.where(unfinished, _SHRINKS * old.rho, old.rho / factor)
 
-    pull = old.rho * move
-    easy = jnp.where(s.before <= 2, _RHO_SHRINKS, 1)  # then the next can go much further
-    rho = jnp.where(unfinished, _RHO_SHRINKS * old.rho, old.rho / _RHO_SHRINKS / easy)
-
-    residual = jnp.maximum(worst * lax.rsqrt(energy), pull)
+    residual = jnp.maximum(worst * lax.rsqrt(energy), old.rho * move)
     halved = residual < old.best / 2
     return old._replace(
         beta=model.tied(jnp.clip(shares, eps**0.6, _FIRST_BETA)),
