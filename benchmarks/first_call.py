@@ -4,9 +4,9 @@ Every figure comes from a fresh process with no cache. Run ``python -m benchmark
 """
 
 import argparse
+import importlib
 import json
 import os
-import statistics
 import subprocess
 import sys
 import time
@@ -17,17 +17,20 @@ from typing import Any
 import numpy as np
 
 CHECKOUT = Path(__file__).parents[1]
-SOLVES = ("lasso", "three_terms")
+SOLVES = ("lasso", "three_terms", "prisma", "qp_layer")
+PEERS = {"lasso": "jaxopt", "three_terms": "jaxopt", "prisma": "jaxopt", "qp_layer": "qpax"}
 APPLICATIONS = ("covariance", "robust_pca", "basis_pursuit", "completion", "max_norm", "clustering")
 MODES = {"eager": "outside jit", "jit": "under jit"}
 
 
 def _call(name: str) -> tuple[Callable[[Any], Any], np.ndarray]:
     """A small problem, as a function of its data, in terms that every release has."""
+    import jax
     import jax.numpy as jnp
 
     import prisma_jax as pj
 
+    peer: Any = importlib.import_module(name) if name in PEERS.values() else None
     rng = np.random.default_rng(0)
     A, noise = rng.normal(size=(40, 100)), rng.normal(size=(30, 20))
     b = A[:, :4] @ [3.0, -2.0, 1.0, 2.0]
@@ -35,12 +38,35 @@ def _call(name: str) -> tuple[Callable[[Any], Any], np.ndarray]:
     holes = np.where(rng.random(noise.shape) < 0.6, low_rank + 0.3 * noise, np.nan)
     groups = np.arange(12) // 4
 
+    Q, G, upper = A.T[:50] @ A[:, :50] / 40 + np.eye(50), A[:30, 50:], rng.random(30)
+    three = {"g": pj.terms.L1(0.3), "h": pj.terms.Box(-1, 2)}
+
+    def loss(x: Any, b: Any) -> Any:
+        return jnp.mean((A[:, :50] @ x - b) ** 2)
+
     def regression(b: Any, **terms: Any) -> Any:
-        return pj.solve(np.zeros(100), f=lambda x: jnp.mean((A @ x - b) ** 2), **terms)
+        return pj.solve(np.zeros(50), f=lambda x: loss(x, b), **terms)
+
+    def by_jaxopt(b: Any) -> Any:
+        return peer.ProximalGradient(loss, peer.prox.prox_lasso).run(jnp.zeros(50), 0.3, b)
+
+    def qp(q: Any) -> Any:
+        rows = pj.terms.Composed(pj.terms.Box(upper=upper), G)
+        return pj.solve(np.zeros(50), f=lambda x: x @ (Q @ x / 2 + q), g=rows).x
+
+    def by_qpax(q: Any) -> Any:
+        return peer.solve_qp_primal(Q, q, np.zeros((0, 50)), np.zeros(0), G, upper)
+
+    def layer(solve: Callable[[Any], Any]) -> tuple[Callable[[Any], Any], np.ndarray]:
+        return jax.value_and_grad(lambda qs: jnp.sin(jax.vmap(solve)(qs)).sum()), A[:32, 50:] + 1
 
     calls: dict[str, tuple[Callable[[Any], Any], np.ndarray]] = {
         "lasso": (lambda b: regression(b, g=pj.terms.L1(0.3)), b),
-        "three_terms": (lambda b: regression(b, g=pj.terms.L1(0.3), h=pj.terms.Box(-1, 2)), b),
+        "three_terms": (lambda b: regression(b, **three), b),
+        "prisma": (lambda b: regression(b, **three, method=pj.Prisma(), tol=1e-2), b),
+        "jaxopt": (by_jaxopt, b),
+        "qp_layer": layer(qp),
+        "qpax": layer(by_qpax),
         "covariance": (lambda S: pj.sparse_inverse_covariance(S, 0.2), np.cov(A[:, :30].T)),
         "robust_pca": (pj.robust_pca, low_rank + 5 * noise * (abs(noise) > 2)),
         "basis_pursuit": (lambda b: pj.basis_pursuit(A, b), b),
@@ -62,7 +88,7 @@ def _measure(name: str, mode: str, bits: int) -> None:
     wall, processor = time.perf_counter(), time.process_time()
     sol = jax.block_until_ready((jax.jit(solve) if mode == "jit" else solve)(data))
     times = {"wall": time.perf_counter() - wall, "cpu": time.process_time() - processor}
-    if not getattr(sol, "converged", True):  # the max norm is a bare number
+    if not getattr(sol, "converged", True):  # some cases give bare numbers
         raise RuntimeError(f"{name} did not converge, so its time means nothing: {sol}")
     print(json.dumps(times))
 
@@ -77,13 +103,13 @@ def _seconds(checkout: Path, name: str, mode: str, options: argparse.Namespace) 
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.first_call", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(SOLVES + APPLICATIONS)}")
-    parser.add_argument("--against", type=Path, help="another checkout, to time in the same run")
+    parser.add_argument("--against", type=Path, help="a checkout to time in place of the peers")
     parser.add_argument("--mode", choices=MODES, help="only this one; default: both")
     parser.add_argument("--bits", type=int, choices=(32, 64), default=64)
     parser.add_argument("--clock", choices=("wall", "cpu"), default="wall")
     parser.add_argument("--measure", choices=MODES, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if unknown := set(options.names) - {*SOLVES, *APPLICATIONS}:
+    if unknown := set(options.names) - {*SOLVES, *APPLICATIONS, *PEERS.values()}:
         parser.error(f"no case is called {', '.join(sorted(unknown))}")
     if options.against and not (options.against / "prisma_jax").is_dir():
         parser.error(f"--against: {options.against} holds no prisma_jax")
@@ -94,25 +120,17 @@ def main() -> None:
     options = _options()
     if options.measure:
         return _measure(options.names[0], options.measure, options.bits)
-    header = [
-        "First call",
-        "This checkout, s",
-        *(["The other, s", "Ratio"] if options.against else []),
-    ]
-    print("|", " | ".join(header), "|\n" + "|---" * len(header) + "|")
+    print("| First call | Seconds | Beside | Seconds | Ratio |\n" + "|---" * 5 + "|")
     for mode in [options.mode] if options.mode else MODES:
-        ratios = []
         for name in options.names or SOLVES + APPLICATIONS:
-            row = [_seconds(CHECKOUT, name, mode, options)]
+            ours, beside = _seconds(CHECKOUT, name, mode, options), " | | "
             if options.against:
                 other = _seconds(options.against.resolve(), name, mode, options)
-                row += [other, row[0] / other]
-                ratios += row[-1:] if name in APPLICATIONS else []
-            print(f"| {name}, {MODES[mode]} |", *(f"{cell:.2f} |" for cell in row), flush=True)
-        if ratios:
-            print(
-                f"| mean of the applications, {MODES[mode]} | | | {statistics.mean(ratios):.2f} |"
-            )
+                beside = f"{options.against.name} | {other:.2f} | {ours / other:.2f}"
+            elif name in PEERS and mode == "jit":
+                other = _seconds(CHECKOUT, PEERS[name], mode, options)
+                beside = f"{PEERS[name]} | {other:.2f} | {ours / other:.2f}"
+            print(f"| {name}, {MODES[mode]} | {ours:.2f} | {beside} |", flush=True)
 
 
 if __name__ == "__main__":
