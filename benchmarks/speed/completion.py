@@ -27,7 +27,7 @@ from benchmarks.harness import (
 )
 from benchmarks.harness.timing import once, seconds_per_step
 from prisma_jax.applications.completion import split, triplets
-from prisma_jax.applications.completion.observations import Masked
+from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.applications.completion.problem import rescale
 from prisma_jax.applications.completion.task import FIRST_RANK
 
@@ -121,7 +121,7 @@ def _tracked_against_full() -> tuple[float, float]:
     """A step of the paper's method, 500 steps into a solve that takes about 10,000."""
     ratings = Ratings.movielens(300)
     M = jnp.asarray(ratings.matrix())
-    observations = Masked(ratings.shape, jnp.nan_to_num(M), ~jnp.isnan(M))
+    observations = Observations(ratings.shape, jnp.nan_to_num(M), ~jnp.isnan(M))
     lam, zero = jnp.asarray(ratings.lam), jnp.asarray(0.0)
     problem = rescale(observations, lam, zero, jnp.asarray(True), cap_lam=False)
     blank = problem.blank_record(jnp.zeros((sum(ratings.shape), 1)), jnp.zeros(ratings.shape))

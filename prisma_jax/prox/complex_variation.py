@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import times
+from prisma_jax.linalg.krylov import minres
 from prisma_jax.prox.arguments import direction
 
 # A run of n entries loses a factor e of its error in under n steps, and float64 has 36 of those.
@@ -38,7 +38,7 @@ def _into_disc(z: Array, radius: Array) -> Array:
 def _dual_point(x: Array, width: Array, l1: Array, u: Array) -> tuple[Array, Array]:
     """The dual solution from a guess, and the size below which a jump is rounding."""
 
-    def noise(u: Array) -> Array:
+    def error(u: Array) -> Array:
         return rounding.eps(x) * (jnp.max(abs(x)) + jnp.max(abs(u)))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -46,21 +46,21 @@ def _dual_point(x: Array, width: Array, l1: Array, u: Array) -> tuple[Array, Arr
         z = x + _divergence(ahead)
         new = _into_disc(ahead + _jumps(z - _into_disc(z, l1)) / 4, width)
         count = jnp.where(tree.dot(ahead - new, new - u) > 0, 0, count + 1)
-        moving = (jnp.max(abs(new - ahead)) > 2 * noise(new)) & (left > 0)
+        moving = (jnp.max(abs(new - ahead)) > 2 * error(new)) & (left > 0)
         return new, new + times(count / (count + 3), new - u), count, moving, left - 1
 
     start: Any = u, u, jnp.zeros_like(width), jnp.asarray(True), _STEPS_PER_ENTRY * len(x)
     u = lax.while_loop(lambda carry: lanes.any_lane(carry[3]), step, start)[0]
-    return u, 32 * noise(u)
+    return u, 32 * error(u)
 
 
 @jax.jit
 def complex_variation(x: Array, width: Array, l1: Array, guess: Array) -> tuple[Array, Array]:
     """The prox of width·Σ |pᵢ₊₁ − pᵢ| + l1·‖p‖₁ for a vector, and the next ``guess``."""
     y, w, lam, guess = lax.stop_gradient((x, width, l1, guess))
-    u, noise = _dual_point(y, w, lam, times(w, guess))
+    u, error = _dual_point(y, w, lam, times(w, guess))
     z = y + _divergence(u)
-    apart = (abs(_jumps(z - _into_disc(z, lam))) > noise) & (abs(u) >= w / 2) | (w == 0)
+    apart = (abs(_jumps(z - _into_disc(z, lam))) > error) & (abs(u) >= w / 2) | (w == 0)
     runs = jnp.cumsum(apart, dtype=jnp.int32) - apart.astype(jnp.int32)
 
     def levelled(v: Array) -> Array:
@@ -79,8 +79,8 @@ def complex_variation(x: Array, width: Array, l1: Array, guess: Array) -> tuple[
         return tree.to_real(jnp.where(free, levelled(gradient), 0) + given - p)
 
     def linear_solve(matvec: Any, b: Array) -> Array:
-        solve = functools.partial(cg, tol=rounding.accumulation(b))
-        return lax.custom_linear_solve(matvec, b, lambda A, b: solve(A, b)[0], symmetric=True)
+        solve = functools.partial(minres, tol=rounding.accumulation(b), max_steps=10 * b.size)
+        return lax.custom_linear_solve(matvec, b, solve, symmetric=True)
 
     found = tree.to_real(z - _into_disc(z, lam))
     p = lax.custom_root(optimality, found, lambda _, found: found, linear_solve)

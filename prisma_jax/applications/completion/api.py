@@ -11,8 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.applications.completion import triplets
-from prisma_jax.applications.completion.indices import as_indices, as_shape
-from prisma_jax.applications.completion.observations import Masked
+from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.applications.completion.problem import (
     CompletionProblem,
     CompletionState,
@@ -75,8 +74,8 @@ class FactorizationSolution(CompletionSolution):
         An index out of range is an error, or gives NaN if it is traced. The result of a sweep
         has the sweep's axes first.
         """
-        rows, good_rows = as_indices(rows, "rows", self.left.shape[-2])
-        cols, good_cols = as_indices(cols, "cols", self.right.shape[-2])
+        rows, good_rows = _as_indices(rows, "rows", self.left.shape[-2])
+        cols, good_cols = _as_indices(cols, "cols", self.right.shape[-2])
         places = jnp.broadcast_arrays(rows, cols, good_rows, good_cols)
         return devices.automatic(_predict, self.left, self.right, *places)
 
@@ -168,9 +167,9 @@ def max_norm_factorization(
         >>> print(sol.predict([1], [1]).round(2))
         [1.5]
     """
-    shape = as_shape(shape)
-    rows, good_rows = as_indices(rows, "rows", shape[0])
-    cols, good_cols = as_indices(cols, "cols", shape[1])
+    shape = _as_shape(shape)
+    rows, good_rows = _as_indices(rows, "rows", shape[0])
+    cols, good_cols = _as_indices(cols, "cols", shape[1])
     data = inputs.as_inexact(values, "values")
     shapes = np.shape(rows), np.shape(cols), data.shape
     if data.ndim != 1 or len(set(shapes)) > 1:
@@ -187,6 +186,31 @@ def max_norm_factorization(
     order = order if inputs.is_traced(problem, settings) else with_middle_rank(order)
     task = CompletionTask(problem, method, order, FactorizationSolution)
     return drive(task, warm_start, settings, valid, throw)
+
+
+def _as_indices(index: Any, name: str, size: int) -> tuple[Any, Any]:
+    """``index`` as 32-bit integers in range, and which of them were in range to begin with."""
+    # JAX would clamp or wrap a bad index without a word.
+    xp = inputs.namespace(index)
+    index = xp.asarray(index)
+    if not jnp.issubdtype(index.dtype, jnp.integer):
+        if index.size:
+            raise TypeError(f"{name} must hold integers, but has dtype {index.dtype}")
+        index = index.astype(np.int32)
+    good = (index >= 0) & (index <= min(size - 1, np.iinfo(index.dtype).max))
+    inputs.require(good, f"{name} has an index out of range: each must be from 0 to {size - 1}")
+    return xp.where(good, index, 0).astype(np.int32), good
+
+
+def _as_shape(shape: Any) -> tuple[int, int]:
+    """``shape`` as two positive Python integers."""
+    try:
+        m, n = map(operator.index, shape)
+    except (TypeError, ValueError):
+        raise TypeError(f"shape must be two integers, static under jit, not {shape!r}") from None
+    if min(m, n) < 1:
+        raise ValueError(f"shape must be positive, but is {(m, n)}")
+    return m, n
 
 
 def _places(observed: Any) -> Any:
@@ -216,13 +240,11 @@ def _plan(shape: tuple[int, int], rank: Any, method: Any, convex_nodes: int) -> 
 def _from_matrix(
     values: Array, where: Array, lam: Array, valid: Array, cap_lam: bool
 ) -> CompletionProblem:
-    m, n = values.shape
     # The barrier stops XLA from slowly evaluating, as it compiles, data that a caller closed over.
     values, where = lax.optimization_barrier((values, where))
-    observations = (
-        Masked((m, n), values, where) if where.ndim == 2 else triplets.gather(values, where)
-    )
-    return rescale(observations, lam, jnp.zeros_like(lam), valid, cap_lam=cap_lam)
+    is_mask = where.ndim == 2
+    data = Observations(values.shape, values, where) if is_mask else triplets.gather(values, where)
+    return rescale(data, lam, jnp.zeros_like(lam), valid, cap_lam=cap_lam)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "cap_lam"))

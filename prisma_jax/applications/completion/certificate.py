@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.linalg import dense
 from prisma_jax.linalg.krylov import scattered
 
 # The first lift tried is a little above the guess, plus the part of tol that can be spared.
@@ -34,37 +35,37 @@ class DualGuess(NamedTuple):
     multipliers: Array
     cushion: Array
     guess: Array  # a lift that is necessary, and usually almost enough
-    unrest: Array  # the relative size of Z·X, which is zero where the factors are stationary
+    kkt_error: Array  # the relative size of Z·X, which is zero where the factors are stationary
 
     def total(self, lift: Array) -> Array:
         """Σd after a lift."""
         return jnp.sum(self.multipliers + lift * self.cushion)
 
 
-def multipliers(X: Array, pull: Array) -> Array:
-    """The d that makes Z·X smallest, for rows in the unit ball and ``pull = times(R, X)``."""
-    return jnp.maximum(-jnp.sum(X * pull, axis=1), 0)
+def multipliers(X: Array, adjoint: Array) -> Array:
+    """The d that makes Z·X smallest, for rows in the unit ball and ``adjoint = times(R, X)``."""
+    return jnp.maximum(-jnp.sum(X * adjoint, axis=1), 0)
 
 
-def dual_point(R: Array, d: Array, X: Array, pull: Array) -> DualGuess:
-    """Size up ``R`` and ``d`` against the factors ``X``, given ``pull = times(R, X)``."""
-    info = jnp.finfo(X.dtype)
+def dual_point(R: Array, d: Array, X: Array, adjoint: Array) -> DualGuess:
+    """Assess ``R`` and ``d`` against the factors ``X``, given ``adjoint = times(R, X)``."""
+    info = rounding.limits(X)
     # Half in proportion, which suits heavy nodes; half evenly, for nodes whose multiplier is zero.
-    even = jnp.maximum(jnp.mean(d), jnp.mean(jnp.linalg.norm(pull, axis=1)))
+    even = jnp.maximum(jnp.mean(d), jnp.mean(jnp.linalg.norm(adjoint, axis=1)))
     cushion = (d + even) / 2 + info.tiny**0.25
     total = jnp.sum(cushion)
-    ZX = d[:, None] * X + pull
+    ZX = d[:, None] * X + adjoint
     # Rayleigh-Ritz on the span of the factors, which is Z's null space at the optimum.
     ridge = info.eps**0.75 * jnp.eye(X.shape[1], dtype=X.dtype)
     pencil = jnp.stack([X.T @ ZX, X.T @ (cushion[:, None] * X) + total * ridge]) / total
     guess = -lanes.in_turn(_least_eigenvalue, pencil)
-    unrest = jnp.sqrt(jnp.sum(ZX * ZX / cushion[:, None]) / total)
-    return DualGuess(R, d, cushion, jnp.where(guess > 0, guess, 0), unrest)
+    kkt_error = jnp.sqrt(jnp.sum(ZX * ZX / cushion[:, None]) / total)
+    return DualGuess(R, d, cushion, jnp.where(guess > 0, guess, 0), kkt_error)
 
 
 def _least_eigenvalue(pencil: Array) -> Array:
     """The least ℓ for which A − ℓB is singular, where ``pencil`` stacks A and B ≻ 0."""
-    root = jnp.linalg.cholesky(pencil[1])
+    root = dense.cholesky(pencil[1])
     half = solve_triangular(root, pencil[0], lower=True)
     return jnp.linalg.eigvalsh(solve_triangular(root, half.T, lower=True))[0]
 
@@ -73,7 +74,7 @@ def _weakest_direction(factor: Array) -> Array:
     """Inverse iteration on the matrix that has this Cholesky factor."""
 
     def refine(_: Array, vector: Array) -> Array:
-        vector = cho_solve((factor, True), vector)
+        vector = dense.solve(factor, vector)
         return vector / jnp.max(jnp.abs(vector))
 
     return lax.fori_loop(0, INVERSE_ITERATIONS, refine, scattered(factor[0]))
@@ -94,7 +95,7 @@ def prove(observations: Observations, dual: DualGuess, tol: Array) -> tuple[Arra
         lift = WIDEN * carry[0]
         weights = lax.rsqrt(dual.multipliers + lift * dual.cushion)
         schur = identity - observations.gram(dual.residual, weights)
-        factor = lanes.in_turn(lambda A: jnp.linalg.cholesky(A, symmetrize_input=False), schur)
+        factor = dense.cholesky(schur)
         return lift, factor, ~(factor[-1, -1] > 0) & (lift < dominant)
 
     first = jnp.maximum(GUESS_MARGIN * dual.guess + TOL_SHARE * jnp.minimum(tol, 1), allowance)

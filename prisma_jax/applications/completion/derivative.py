@@ -84,8 +84,8 @@ def _linearisation(problem: CompletionProblem, record: Record) -> tuple[Constant
     observations, X, t = problem.observations, record.factors, record.size
     shift = problem.shift()
     R = (problem.lam + shift) * record.dual
-    pull = observations.times(R, X)
-    dual = certificate.dual_point(R, certificate.multipliers(X, pull), X, pull)
+    adjoint = observations.times(R, X)
+    dual = certificate.dual_point(R, certificate.multipliers(X, adjoint), X, adjoint)
     preconditioner, _ = sphere.preconditioner(observations.counts(), X, t, dual)
     curvature = 4 * t * jnp.sum(observations.entries(X) ** 2)
     constants = Constants(observations, problem.lam, shift, t, preconditioner, curvature)
@@ -109,9 +109,9 @@ def _fit(c: Constants, point: Unknowns) -> tuple[Array, Array, Array, Array]:
 def _gradient(c: Constants, point: Unknowns) -> Unknowns:
     """The Lagrangian's gradient over 2t₀, written out because reverse mode would scatter."""
     X, P, _, R = _fit(c, point)
-    pull = jax.checkpoint(c.observations.times)(R, X)
+    adjoint = jax.checkpoint(c.observations.times)(R, X)
     gradient = Unknowns(
-        sphere=point.growth**2 * sphere.pull_back(point.sphere, pull),
+        sphere=point.growth**2 * sphere.pull_back(point.sphere, adjoint),
         growth=point.growth * (c.lam + c.shift + 2 * jnp.sum(R * P)),
         eta=tree.ratio(_coupling(c) * R - point.eta, c.size),
     )

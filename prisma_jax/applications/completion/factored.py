@@ -30,14 +30,14 @@ NUDGE = 0.3
 SETTLED = 0.3
 # An axis of the factors with less than this fraction of an even share is free for other use.
 SPARE = 1e-3
-# Above this unrest the guess at the lift means nothing: a random start looks optimal to it.
+# Above this KKT error the guess at the lift means nothing: a random start looks optimal to it.
 GUESSABLE = 0.1
-# With no spare axis, the rank is first put to the proof at this unrest, then at each tenth of it.
+# With no spare axis, the rank is first tested at this KKT error, then at each tenth of it.
 FIRST_PROBE = 1e-3
-# But if even the least axis has this fraction of an even share, at this unrest, the rank is too
+# But if even the least axis has this fraction of an even share, at this KKT error, the rank is too
 # small by far, and the next method takes over without a proof.
-CROWDED, CROWDED_UNREST = 0.1, 3e-3
-# A lift this many times the unrest is due to a direction that the factors lack.
+CROWDED, CROWDED_ERROR = 0.1, 3e-3
+# A lift this many times the KKT error is due to a direction that the factors lack.
 HIDDEN = 30.0
 # The steps allowed for halving the gap, when no other method would take over.
 LAST_PATIENCE = 1500
@@ -49,7 +49,7 @@ class Watch(NamedTuple):
     """When to try a proof, and when to give up."""
 
     next_proof: Array  # a step
-    next_probe: Array  # an unrest
+    next_probe: Array  # a KKT error
     least_gap: Array
     halved_at: Array
     stuck: Array
@@ -126,7 +126,7 @@ class Factored(Method):
 
     def _review(self, problem: CompletionProblem, search: Search) -> Search:
         X, _, t, _, rate = search.descent.here.extra
-        record, dual = _size_up(problem, search)
+        record, dual = _assess(problem, search)
         guessed = certificate.lower_bound(problem.observations, problem.lam, dual, dual.guess)
         hoped = record._replace(bound=jnp.maximum(guessed, record.bound))
         light = None if self.neighbours is None else self.neighbours[:, :1] < len(X)
@@ -160,10 +160,10 @@ class Factored(Method):
         halved_at = jnp.where(halved, steps, watch.halved_at)
         tired = steps - halved_at > (self.patience or LAST_PATIENCE)
         promising = (problem.error(hoped, tol) <= tol / 2) & (steps >= watch.next_proof)
-        promising &= dual.unrest < GUESSABLE
+        promising &= dual.kkt_error < GUESSABLE
         full, crowded = _is_full(shares), shares[0] > CROWDED * jnp.mean(shares)
-        crowded &= (dual.unrest < CROWDED_UNREST) & self.can_widen
-        probe = full & ~crowded & (dual.unrest < watch.next_probe)
+        crowded &= (dual.kkt_error < CROWDED_ERROR) & self.can_widen
+        probe = full & ~crowded & (dual.kkt_error < watch.next_probe)
         due = promising | probe | tired
 
         def prove() -> tuple[Array, Array, Array, Array]:
@@ -179,15 +179,15 @@ class Factored(Method):
         record = search.record
         record = record._replace(bound=jnp.maximum(record.bound, bound))
 
-        hidden = due & (dual.unrest < FIRST_PROBE)
-        hidden &= lift > HIDDEN * (dual.unrest + dual.guess) + tol
+        hidden = due & (dual.kkt_error < FIRST_PROBE)
+        hidden &= lift > HIDDEN * (dual.kkt_error + dual.guess) + tol
         escape = hidden & ~full & jnp.all(jnp.isfinite(way_out))
         point = here.point.at[side, 1:].add(jnp.where(escape, way_out, 0))
         # The last method gets the most out of a rank that is too small before it says so.
-        outgrown = hidden & full & (self.patience is not None or lift > HIDDEN**2 * dual.unrest)
+        outgrown = hidden & full & (self.patience is not None or lift > HIDDEN**2 * dual.kkt_error)
         # Loose nodes can make the factors look full. Once a proof has shown that they are not,
         # only an escape can change that.
-        next_probe = jnp.where(full | escape, dual.unrest / 10, 0)
+        next_probe = jnp.where(full | escape, dual.kkt_error / 10, 0)
         watch = Watch(
             next_proof=jnp.where(promising, steps + steps // 8, watch.next_proof),
             next_probe=jnp.where(
@@ -244,18 +244,18 @@ def _moved(search: Search, point: Array, changed: Array) -> Search:
     return search._replace(descent=Descent(here._replace(point=point), stale | changed, memory))
 
 
-def _size_up(problem: CompletionProblem, search: Search) -> tuple[Record, DualGuess]:
+def _assess(problem: CompletionProblem, search: Search) -> tuple[Record, DualGuess]:
     """The record, moved to the latest factors unless they are worse, and their dual point."""
-    X, P, t, pull, _ = search.descent.here.extra
+    X, P, t, adjoint, _ = search.descent.here.extra
     merit = _merit(problem, search)
     R = t * P - merit.target
-    dual = certificate.dual_point(R, certificate.multipliers(X, pull), X, pull)
+    dual = certificate.dual_point(R, certificate.multipliers(X, adjoint), X, adjoint)
     record = problem.improved(search.record, X, P)
     return problem.with_dual(record, dual, merit.lam), dual
 
 
 def _proved(problem: CompletionProblem, search: Search, tol: Array) -> Record:
-    record, dual = _size_up(problem, search)
+    record, dual = _assess(problem, search)
     lift, _ = certificate.prove(problem.observations, dual, tol)
     bound = certificate.lower_bound(problem.observations, problem.lam, dual, lift)
     return record._replace(bound=jnp.maximum(record.bound, bound))
@@ -265,7 +265,7 @@ def _recentre(lam: Array, search: Search, dual: DualGuess, hoped: Record) -> Sea
     """Move Y if the search has settled, and halve μ if misfit is most of the gap."""
     Y = hoped.dual
     moved = tree.ratio(tree.norm(Y - search.centre), tree.norm(Y))
-    settled = (search.shift > 0) & (dual.unrest <= SETTLED * moved) & ~search.fresh
+    settled = (search.shift > 0) & (dual.kkt_error <= SETTLED * moved) & ~search.fresh
     misfit = hoped.value - lam * hoped.size - jnp.sum((lam * Y) ** 2)
     return _moved(search, search.descent.here.point, settled)._replace(
         shift=jnp.where(settled & (misfit > hoped.gap / 2), search.shift / 2, search.shift),

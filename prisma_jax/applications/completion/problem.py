@@ -17,9 +17,9 @@ from prisma_jax.solver.loop import Check
 STIFF = 0.05
 # Choosing among the optima may widen the gap by this share, so a search ends that far within tol.
 SELECTION_SHARE = 0.02
-# A multiplier counts as zero below this many times its error, which is about the unrest times the
-# mean multiplier; or below this share of its node's slack times that mean, as one of them is 0.
-ZERO_UNRESTS, ZERO_SLACKS = 20.0, 0.01
+# A multiplier counts as zero below this many times its error, which is about the KKT error times
+# the mean multiplier; or below this share of its node's slack times that mean, as one of them is 0.
+ZERO_ERRORS, ZERO_SLACKS = 20.0, 0.01
 # The choice has room for this many observations a node, and at least for the second number. A
 # node that takes part in it has no more than the rank, and in real data mostly one or two.
 ROOM_PER_NODE, LEAST_ROOM = 2, 1024
@@ -110,10 +110,10 @@ class CompletionProblem(Pytree):
     def with_dual(self, record: Record, dual: DualGuess, lam: Array) -> Record:
         """``record`` with what ``dual`` says, which was found at the weight ``lam``."""
         d, slack = dual.multipliers, 1 - jnp.sum(record.factors**2, axis=1)
-        level = jnp.maximum(ZERO_UNRESTS * dual.unrest, ZERO_SLACKS * slack) * jnp.mean(d)
+        level = jnp.maximum(ZERO_ERRORS * dual.kkt_error, ZERO_SLACKS * slack) * jnp.mean(d)
         loose = (d < level) & (self.observations.counts() > 0) & (record.size > 0)
         return record._replace(
-            dual=tree.ratio(dual.residual, lam), residual=dual.unrest, loose=loose
+            dual=tree.ratio(dual.residual, lam), residual=dual.kkt_error, loose=loose
         )
 
     def error(self, record: Record, tol: Array) -> Array:
@@ -131,7 +131,7 @@ class CompletionProblem(Pytree):
     def check(self, record: Record, tol: Array) -> Check:
         """What the loop needs to know. W can be found even where the user's objective overflows."""
         value, gap = self.figures(record.value, record.gap)
-        value = jnp.minimum(value, jnp.finfo(value.dtype).max)
+        value = jnp.minimum(value, rounding.limits(value).max)
         return Check(None, value, gap, record.residual, self.error(record, tol))
 
     def _norm(self, X: Array) -> Array:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
 
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.applications.completion.problem import SELECTION_SHARE, CompletionProblem, Record
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
+from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods import anderson
 from prisma_jax.methods.method import Method
 from prisma_jax.solver.derivative import stationary_point
@@ -52,10 +52,10 @@ class Links(NamedTuple):
         """The links' entries of UVᵀ."""
         return jnp.einsum("ik,ik->i", *self.at_ends(X))
 
-    def pull(self, forces: Array, X: Array) -> Array:
+    def adjoint(self, forces: Array, X: Array) -> Array:
         """The gradient of ⟨forces, entries(X)⟩ in the loose nodes."""
-        pulls = forces[None, :, None] * self.at_ends(X)[::-1]
-        return jnp.where(self.loose, jnp.zeros_like(X).at[self.ends].add(pulls, mode="drop"), 0)
+        parts = forces[None, :, None] * self.at_ends(X)[::-1]
+        return jnp.where(self.loose, jnp.zeros_like(X).at[self.ends].add(parts, mode="drop"), 0)
 
     def weights(self, X: Array) -> Array:
         """The w for which a node's cost has the gradient w·x."""
@@ -125,13 +125,17 @@ def _solve_model(links: Links, X: Array, forces: Array) -> tuple[Array, Array]:
         return jnp.sum(links.at_ends(move) * far, axis=(0, 2))
 
     def system(forces: Array) -> Array:
-        return change(links.yielding(X, links.pull(forces, X))) + _give(X) * forces
+        return change(links.yielding(X, links.adjoint(forces, X)))
 
     def move(forces: Array) -> Array:
-        return links.yielding(X, links.pull(forces, X) - slope)
+        return links.yielding(X, links.adjoint(forces, X) - slope)
 
-    miss = links.fitted - links.entries(X) - change(move(forces)) - _give(X) * forces
-    forces += cg(system, miss, tol=CG_TOL, atol=rounding.cancellation(X), maxiter=CG_STEPS)[0]
+    miss = links.fitted - links.entries(X) - change(move(forces)) - _ridge(X) * forces
+    ridge = tree.cast(_ridge(X), X)
+    enough = rounding.cancellation(X) ** 2 / ridge  # a residual that is only rounding
+    forces += conjugate_gradients(
+        system, ridge, miss, lambda r: r, tol=CG_TOL, max_steps=CG_STEPS, enough=enough
+    )[0]
     return forces, move(forces)
 
 
@@ -144,7 +148,7 @@ def _within(X: Array, most: Array) -> Array:
     return X * lax.rsqrt(jnp.maximum(_squares(X) / most, 1))
 
 
-def _give(like: Array) -> float:
+def _ridge(like: Array) -> float:
     """How far a link yields to a unit force, in case it repeats what the others say.
 
     The loss grows only by the square of that.
@@ -201,5 +205,5 @@ def _gradient(params: tuple[Links, Array], unknowns: tuple[Array, Array]) -> tup
     """That of the Lagrangian. The other nodes' unknowns are placeholders, which stay put."""
     (links, given), (chosen, forces) = params, unknowns
     X = jnp.where(links.loose, chosen, given)
-    along_X = links.weights(X) * chosen - links.pull(forces, X)
-    return along_X, links.fitted - links.entries(X) - _give(X) * forces
+    along_X = links.weights(X) * chosen - links.adjoint(forces, X)
+    return along_X, links.fitted - links.entries(X) - _ridge(X) * forces

@@ -29,7 +29,7 @@ class Parts(NamedTuple):
     factors: Array
     entries: Array
     size: Array
-    pull: Array  # times(residual, factors)
+    adjoint: Array  # times(residual, factors)
     rate: Array  # the derivative of the objective in the merit, over 2t
 
 
@@ -91,11 +91,11 @@ def factors_of(point: Array) -> Array:
     return point[:, 1:] / jnp.linalg.norm(point, axis=1, keepdims=True)
 
 
-def pull_back(point: Array, pull: Array) -> Array:
-    """The gradient in the point, from the gradient ``pull`` in its factors."""
+def pull_back(point: Array, adjoint: Array) -> Array:
+    """The gradient in the point, from the gradient ``adjoint`` in its factors."""
     squares = jnp.sum(point * point, axis=1, keepdims=True)
-    along = jnp.sum(pull * point[:, 1:], axis=1, keepdims=True) / squares
-    return (jnp.pad(pull, ((0, 0), (1, 0))) - along * point) / jnp.sqrt(squares)
+    along = jnp.sum(adjoint * point[:, 1:], axis=1, keepdims=True) / squares
+    return (jnp.pad(adjoint, ((0, 0), (1, 0))) - along * point) / jnp.sqrt(squares)
 
 
 class Merit(NamedTuple):
@@ -117,15 +117,15 @@ class Merit(NamedTuple):
         gain, square = jnp.sum(P * target) - lam / 2, jnp.sum(P * P)
         t = tree.ratio(jnp.maximum(gain, 0), square)
         R = t * P - target
-        pull = observations.times(R, X)
+        adjoint = observations.times(R, X)
         whole = jnp.linalg.norm(target)
         rate = jnp.where(gain > 0, jnp.sqrt(square), whole)
         objective = lam * t + jnp.sum(R * R)
         merit = jnp.where(
             gain > 0, tree.ratio(objective, whole + t * rate), whole - tree.ratio(gain, whole)
         )
-        gradient = tree.ratio(pull_back(point, pull), rate)
-        return Evaluation(point, merit, gradient, Parts(X, P, t, pull, rate))
+        gradient = tree.ratio(pull_back(point, adjoint), rate)
+        return Evaluation(point, merit, gradient, Parts(X, P, t, adjoint, rate))
 
     def precondition(self, gradient: Array) -> Array:
         return self.preconditioner.apply(gradient)
@@ -145,7 +145,7 @@ def preconditioner(
     weights = counts / jnp.sum(counts)
     axes, shares = eigh(X.T @ (weights * X))
     shares = jnp.maximum(shares, 0)
-    damping = weights * jnp.sum(dual.cushion) * (DAMPING + jnp.minimum(dual.unrest, 1))
+    damping = weights * jnp.sum(dual.cushion) * (DAMPING + jnp.minimum(dual.kkt_error, 1))
     radial = point_of(X)[:, :1] ** 2 * jnp.sum(shares**2)
     loss = jnp.concatenate([radial, jnp.broadcast_to(shares, X.shape)], axis=1)
     curvature = dual.multipliers[:, None] + damping + size * counts * loss

@@ -73,19 +73,14 @@ def stage(problem: CompletionProblem, method: Method | None, given: Record, tol:
 
     def check(state: State, at: Occasion) -> Check:
         found = _review(problem, state, given, tol, None if papers else repeats)
+        if not papers:  # a lane that has converged is only on its way to the choice of optimum
+            found = tree.where(problem.error(given, tol) <= tol, given, found)
         return problem.check(found, tol)._replace(estimate=found)
 
     state = _start(problem, method, split, given)
     every = PRISMA_CHECK_EVERY if isinstance(method, Prisma) else CHECK_EVERY
-    return Stage(
-        method,
-        split,
-        state,
-        check,
-        every,
-        lambda state, found: found.estimate,
-        last_resort=not papers,
-    )
+    stage = Stage(method, split, state, check, every, lambda state, found: found.estimate)
+    return stage._replace(last_resort=not papers)
 
 
 def _start(problem: CompletionProblem, method: Method, split: Problem, given: Record) -> State:

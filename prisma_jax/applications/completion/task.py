@@ -1,6 +1,7 @@
 """Which methods solve a completion problem, in what order, and from what start."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -48,6 +49,15 @@ class Plan(NamedTuple):
     ranks: tuple[int, ...]
     convex: bool
     columns: int
+
+    @property
+    def stages(self) -> list[tuple[str, int]]:
+        """Each method and its width. The last of each width is followed by a choice of optimum."""
+        methods = [("search", rank) for rank in self.ranks] + [
+            ("convex", self.columns)
+        ] * self.convex
+        by_width = itertools.groupby(methods, lambda method: method[1])
+        return [stage for width, same in by_width for stage in (*same, ("select", width))]
 
 
 def with_middle_rank(order: Plan) -> Plan:
@@ -119,20 +129,15 @@ class CompletionTask(Task):
         return earlier
 
     def stages(self) -> Sequence[StageMaker]:
-        """Each method, and after it the choice among the optima, in case it found one."""
-        stages: list[StageMaker] = []
-        for rank in self.plan.ranks:
-            stages += [functools.partial(step, rank) for step in (self._search, self._select)]
-        if self.plan.convex:
-            stages += [self._split, functools.partial(self._select, self.plan.columns)]
-        return stages
+        makers = {"search": self._search, "convex": self._convex, "select": self._select}
+        return [functools.partial(makers[kind], width) for kind, width in self.plan.stages]
 
     def goes_on(self, run: Run) -> Array:
         open_choice = jnp.any(run.state.loose) & ~run.state.selected
         return super().goes_on(run) | ((run.status == int(Status.CONVERGED)) & open_choice)
 
     def skips(self, index: int, status: Status) -> bool:
-        return index % 2 == 1 and status != Status.CONVERGED
+        return (self.plan.stages[index][0] == "select") != (status == Status.CONVERGED)
 
     def _select(self, rank: int, given: Record, steps: Array, tol: Array) -> Stage:
         return selection.stage(self.problem, rank, given, tol)
@@ -150,7 +155,7 @@ class CompletionTask(Task):
         )
         return factored.stage(self.problem, method, rank, given, steps)
 
-    def _split(self, given: Record, steps: Array, tol: Array) -> Stage:
+    def _convex(self, width: int, given: Record, steps: Array, tol: Array) -> Stage:
         return split.stage(self.problem, self.method, given, tol)
 
     def result(self, run: Run) -> Solution:
