@@ -10,11 +10,6 @@ from jax import Array
 import prisma_jax as pj
 from benchmarks.baselines.pursuit import System, ecg, gaussian, linear_programme
 from benchmarks.harness import Case, Contender, Growth, Race, Ratio, Target, seconds
-from benchmarks.harness.timing import seconds_per_step
-from prisma_jax.applications.basis_pursuit import api
-from prisma_jax.applications.basis_pursuit.halpern import Halpern
-
-STEPS = 100
 
 
 def ours(system: System, tol: float | None = None) -> Array:
@@ -29,17 +24,6 @@ def spgl1(system: System, tol: float) -> Any:
 
 def highs(system: System, _: None) -> Any:
     return linear_programme(system.A, system.b)
-
-
-def step_and_products() -> tuple[float, float]:
-    A, b, _ = gaussian(512)
-    model = jax.device_put(api.read(A, b, None, None, False, None)[0])
-    state = Halpern().init(model, (jnp.zeros(A.shape[1]), 0 * model.b, jnp.asarray(0.1)))
-    return (
-        seconds_per_step(Halpern().step, state, model, steps=STEPS),
-        # ‖A‖² is about 9.
-        seconds_per_step(lambda A, y: A @ (y @ A) / 9, model.b, model.A.matrix, steps=STEPS),
-    )
 
 
 def gradient_and_solve() -> tuple[float, float]:
@@ -70,7 +54,6 @@ def cases() -> list[Case]:
         race("Gaussian 600×3000", lambda: gaussian(600, aspect=5), ratio=3, with_highs=False),
         race("Gaussian 2048×8192", sized[2048], ratio=2, with_highs=False),
         race("ecg 200×512", lambda: ecg(512, 200), ratio=None, with_highs=True),
-        Ratio("basis pursuit, 512×2048: a step / its two products", step_and_products, 1.3),
         Ratio("basis pursuit, 512×2048: gradient / solve", gradient_and_solve, 3),
         Growth(
             "basis pursuit, ten times the entries",

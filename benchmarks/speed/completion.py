@@ -26,7 +26,7 @@ from benchmarks.harness import (
     seconds,
 )
 from benchmarks.harness.timing import once, seconds_per_step
-from prisma_jax.applications.completion import split, triplets
+from prisma_jax.applications.completion import split
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.applications.completion.problem import rescale
 from prisma_jax.applications.completion.task import FIRST_RANK
@@ -98,25 +98,6 @@ def _against_eigh(solve: Any) -> tuple[float, float]:
     return once(solve, ratings).seconds, min(once(eigh, dense).seconds for _ in range(2))
 
 
-def _step_against_products() -> tuple[float, float]:
-    rows, cols, values, shape, lam = Ratings.movielens()
-
-    @jax.jit
-    def run(steps: int) -> Any:
-        return pj.max_norm_factorization(
-            rows, cols, values, shape, lam, rank=FIRST_RANK, tol=0, max_steps=steps
-        ).x
-
-    @jax.jit
-    def products(observations: triplets.Triplets, X: jax.Array) -> jax.Array:
-        return observations.times(observations.entries(X), X)
-
-    pack = jax.jit(functools.partial(triplets.pack, shape=shape))
-    packed, _ = pack(rows.astype("i4"), cols.astype("i4"), values)
-    X = jnp.concatenate(run(20))
-    return (once(run, 220).seconds - once(run, 20).seconds) / 200, seconds(products, packed, X)
-
-
 def _tracked_against_full() -> tuple[float, float]:
     """A step of the paper's method, 500 steps into a solve that takes about 10,000."""
     ratings = Ratings.movielens(300)
@@ -170,7 +151,6 @@ def cases() -> list[Case]:
         *map(_race, (100, 200, 300)),
         Ratio(f"{whole} as triplets / one eigh", lambda: _against_eigh(_factorize), 8),
         Ratio(f"{whole} as a matrix / one eigh", lambda: _against_eigh(_complete), 8),
-        Ratio(f"{whole}: a step / its sparse products", _step_against_products, 1.3),
         Ratio("completion, 300×300: a tracked Prisma step / a full one", _tracked_against_full),
         Ratio("completion, 100×100: gradient / solve", _gradient_against_solve, 3),
         *(

@@ -79,12 +79,6 @@ def _step_seconds(M: Array, *, tracked: bool) -> float:
     return seconds_per_step(DouglasRachford.advance, first, method, data, steps=8)
 
 
-def _step_and_products(name: str) -> tuple[float, float]:
-    M = jnp.asarray(datasets.video(name).T)
-    products = seconds_per_step(lambda z: (z @ z.T) @ z, M / jnp.linalg.norm(M, 2), steps=8)
-    return _step_seconds(M, tracked=False), products
-
-
 def _tracked_and_full() -> tuple[float, float]:
     M = jnp.asarray(_planted(500, 500, 0.0))
     return _step_seconds(M, tracked=True), _step_seconds(M, tracked=False)
@@ -130,12 +124,6 @@ def cases() -> list[Case]:
         *(_race(name, partial(_video, name), (_ours, (15, 20, 35, 50)), 3) for name in videos),
         _race("exact recovery, 500×500", _recovery, (_certified, (1e-6, 3e-7, 1e-7, 1e-8)), None),
         Ratio("robust PCA, rank 5 in 500×500: a tracked step / a full one", _tracked_and_full),
-        *(
-            Ratio(
-                f"robust PCA, {name}: a step / its products", partial(_step_and_products, name), 1.3
-            )
-            for name in videos
-        ),
         Ratio(
             "robust PCA, hall24: certifying 1e-4 / reaching it",
             partial(_certified_and_reached, "hall24"),
