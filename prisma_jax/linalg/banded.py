@@ -1,7 +1,8 @@
 """Finding that a semidefinite operator is banded, from a few products; and solving with it.
 
 Signals, splines and control problems tie each unknown to its neighbours alone. Their Hessians are
-too ill-conditioned for conjugate gradients, yet factorise in linear time.
+too ill-conditioned for conjugate gradients, yet factorise in linear time. A CPU eliminates one
+unknown after another. An accelerator would launch kernels for each, so it takes cyclic reduction.
 """
 
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.linalg.krylov import scattered
@@ -50,12 +52,52 @@ def factorise(band: Array, shift: Array) -> tuple[Array, Array]:
     """The factors of a definite matrix that is within rounding of the banded one + diag(shift)."""
     diagonal = tree.positive_or(abs(band[:, 0]) + shift, 1)
     least = rounding.cancellation(band) * diagonal
-    return lanes.natively(_factorise, (band.at[:, 0].set(diagonal + least), least))
+    band = band.at[:, 0].set(diagonal + least)
+    return lax.platform_dependent(
+        cpu=lambda: lanes.natively(_factorise, (band, least)),
+        default=lambda: (band[:, 0], band[:, 1:]),  # cyclic reduction keeps no factors
+    )
 
 
 def substitute(factors: tuple[Array, Array], b: Array) -> Array:
     """Solve with the result of ``factorise``."""
-    return lanes.natively(_substitute, (*factors, b))
+    return lax.platform_dependent(
+        cpu=lambda: lanes.natively(_substitute, (*factors, b)),
+        default=lambda: cyclic_reduction(jnp.column_stack(factors), b),
+    )
+
+
+@jax.jit
+def cyclic_reduction(band: Array, b: Array) -> Array:
+    """Solve with a definite band in log₂ n rounds, as a tridiagonal matrix of blocks."""
+    size, count = b.size, 1 << ((b.size - 1) // WIDTH).bit_length()
+    spare, places = count * WIDTH - size, jnp.arange(2 * WIDTH)
+    band = jnp.concatenate([band, jnp.zeros((spare, WIDTH + 1), b.dtype).at[:, 0].set(1)])
+    rows, columns = places[:WIDTH, None], places[None, :]
+    # Each block of rows, from its diagonal block to the one on the right.
+    strips = band.reshape(count, WIDTH, -1).at[:, jnp.minimum(rows, columns), abs(columns - rows)]
+    strips = strips.get(mode="fill", fill_value=0)
+    blocks = jnp.pad(b, (0, spare)).reshape(count, WIDTH, 1)
+    return _reduced(strips[..., :WIDTH], strips[..., WIDTH:], blocks).ravel()[:size]
+
+
+def _reduced(diagonal: Array, right: Array, b: Array) -> Array:
+    """Eliminate the odd blocks, all at once, and solve for the even ones likewise."""
+    if len(b) == 1:
+        return cho_solve((jnp.linalg.cholesky(diagonal), True), b)
+    into, onward = right[::2], right[1::2]  # from each odd block's neighbours to it, and from it
+    sides = jnp.concatenate([into.mT, onward, b[1::2]], axis=-1)
+    solved = cho_solve((jnp.linalg.cholesky(diagonal[1::2]), True), sides)
+    # The last block has none on its right, so what wraps around is zero.
+    here, there = into @ solved, jnp.roll(onward.mT @ solved, 1, axis=0)
+    even = _reduced(
+        diagonal[::2] - here[..., :WIDTH] - there[..., WIDTH:-1],
+        -here[..., WIDTH:-1],
+        b[::2] - here[..., -1:] - there[..., -1:],
+    )
+    neighbours = jnp.concatenate([even, jnp.roll(even, -1, axis=0)], axis=1)
+    odd = solved[..., -1:] - solved[..., :-1] @ neighbours
+    return jnp.stack([even, odd], axis=1).reshape(b.shape)
 
 
 def _shifted(window: Array) -> Array:

@@ -80,10 +80,9 @@ def total_variation_near(x: Array, step: Array, guess: Array) -> tuple[Array, Ar
     """``total_variation`` from a guess at the signs of its jumps. Also returns the true signs."""
     fixed = lax.stop_gradient((x - jnp.mean(x), step))
     # Where scalar loops are quick, they give a guess that only rounding can make wrong.
-    guess = lax.cond(
-        native.is_available(), lambda: lanes.natively(jump_signs, fixed), lambda: guess
-    )
-    jumps = _mend_jumps(x, step, guess)
+    scalar = native.is_available(), lambda: lanes.natively(jump_signs, fixed), lambda: guess
+    first = lax.platform_dependent(cpu=lambda: lax.cond(*scalar), default=lambda: guess)
+    jumps = _mend_jumps(x, step, first)
     # A zero step is the identity, which does not tie equal neighbours together.
     free = step == 0
     return jnp.where(free, x, 0) + _level_runs(jnp.where(free, 0, x), jumps, step), jumps

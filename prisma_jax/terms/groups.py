@@ -234,12 +234,14 @@ class TotalVariation(Entrywise):
         # Some running sum of y, give or take l1 an entry, must stay within ±weight and end at 0.
         room = slack(y) * (self.weight + self.l1)
 
-        def advance(reach: tuple[Array, Array], entry: Array) -> tuple[tuple[Array, Array], Any]:
-            low, high = reach[0] + entry - self.l1, reach[1] + entry + self.l1
-            return (jnp.maximum(low, -self.weight), jnp.minimum(high, self.weight)), (low, high)
+        def compose(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Each pair stands for the map s ↦ max(s + shift, floor)."""
+            return first[0] + then[0], jnp.maximum(first[1] + then[0], then[1])
 
         columns = lax.stop_gradient(to_rows(y, self.axis).T)
-        low, high = lax.scan(advance, (0 * columns[0], 0 * columns[0]), columns)[1]
+        shifts = jnp.stack([columns, -columns], axis=1) - self.l1
+        least = jnp.maximum(*lax.associative_scan(compose, (shifts, shifts - self.weight)))
+        low, high = least[:, 0], -least[:, 1]
         bound = jnp.full_like(low, self.weight).at[-1].set(0) + room
         return 0.0, (low <= bound) & (high >= -bound)
 

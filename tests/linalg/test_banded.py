@@ -34,6 +34,17 @@ def test_a_banded_system_is_solved(width, dtype):
     np.testing.assert_allclose(np.asarray(x) * units, exact, atol=rounding, rtol=0)
 
 
+@pytest.mark.parametrize("size", [5, 64, 77])
+def test_cyclic_reduction_gives_the_same(size):
+    matrix, units = definite(size, banded.WIDTH)
+    b = units * np.cos(np.arange(size))
+    x = banded.cyclic_reduction(banded.band_of(lambda x: matrix @ x, b)[0], b)
+    balanced = matrix / np.outer(units, units)
+    exact = np.linalg.solve(balanced, b / units)
+    rounding = 32 * np.finfo(float).eps * np.linalg.cond(balanced) * abs(exact).max()
+    np.testing.assert_allclose(np.asarray(x) * units, exact, atol=rounding, rtol=0)
+
+
 def test_one_entry_outside_the_band_is_noticed():
     matrix, units = definite(60, 2)
     for column in (5 + banded.WIDTH + 1, 5 + 2 * banded.WIDTH + 1, 59):
