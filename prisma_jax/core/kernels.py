@@ -72,9 +72,14 @@ def unpack(packed: Sequence[Array], like: Tree) -> Tree:
     return jax.tree.unflatten(structure, [leaves[index] for index in range(len(kinds))])
 
 
-def while_loop(goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], first: Tree) -> Tree:
-    """``lax.while_loop``, with its scalars packed."""
-    last = lax.while_loop(
+def while_loop(
+    goes_on: Callable[[Tree], Array],
+    step: Callable[[Tree], Tree],
+    first: Tree,
+    loop: Callable[..., Tree] = lax.while_loop,
+) -> Tree:
+    """``lax.while_loop``, or a ``loop`` like it, with its scalars packed."""
+    last = loop(
         lambda packed: goes_on(unpack(packed, first)),
         lambda packed: pack(step(unpack(packed, first))),
         pack(first),

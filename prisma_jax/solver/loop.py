@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import kernels, lanes, tree
+from prisma_jax.core.jax_internals import slices
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
@@ -206,6 +207,7 @@ def run_stage(
         lambda carry: lanes.any_lane(carry[0].status == RUNNING),
         body,
         (run, jnp.asarray(False), best),
+        loop=slices.while_loop,
     )
     kept, found = stage.keep(run.state, run.check), run.check._replace(estimate=None, note=None)
     return run._replace(state=kept, check=found, history=_pad(run.history, run.steps))

@@ -15,4 +15,4 @@ def test_options_are_left_out_under_transformations_which_would_refuse_them():
 
 
 def test_an_option_that_xla_lacks_is_dropped():
-    assert effort._jitted(jnp.square, (("xla_no_such_option", True),))(3.0) == 9
+    assert effort._compiler((("xla_no_such_option", True),))(jnp.square)(3.0) == 9
