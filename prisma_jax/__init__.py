@@ -7,6 +7,7 @@ from prisma_jax.applications.completion import max_norm_completion, max_norm_fac
 from prisma_jax.applications.covariance import lam_max_covariance, sparse_inverse_covariance
 from prisma_jax.applications.max_norm import max_norm
 from prisma_jax.applications.robust_pca import robust_pca
+from prisma_jax.compat import migrate
 from prisma_jax.core.jax_internals.export import register_pytrees
 from prisma_jax.methods.dense_newton.method import Newton
 from prisma_jax.methods.method import Method
@@ -44,6 +45,7 @@ __all__ = [
     "max_norm_clustering",
     "max_norm_completion",
     "max_norm_factorization",
+    "migrate",
     "prisma_optimizer",
     "prox",
     "proximal_optimizer",

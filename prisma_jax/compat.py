@@ -1,12 +1,20 @@
-"""Where the classes in stored pickles live now.
+"""Opening what earlier releases stored: where their classes live now, and their states' format.
 
 A pickle names the module of each class. Importing the package makes every name that a release
 has used resolve again. Add a row whenever a class that a result or an estimator can hold moves.
 """
 
+import contextlib
 import importlib
 import sys
 import types
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from prisma_jax.methods.state import FORMAT_VERSION, State
 
 # The module and name in format 1, and the module and name today.
 _MOVED = {
@@ -63,3 +71,42 @@ def restore_old_paths() -> None:
     for old, new in _MOVED.items():
         (old_module, old_name), (module, name) = old.rsplit(".", 1), new.rsplit(".", 1)
         setattr(_module(old_module), old_name, getattr(_module(module), name))
+
+
+def migrate(stored: State | Mapping[str, Any], like: State) -> State:
+    """A state that an earlier release stored, in today's format.
+
+    The point, the multipliers and the step sizes are kept. So is the method's memory, as far as
+    ``like`` has a place for it; if ``like`` needs other memory, a warm start will rebuild that.
+
+    Args:
+        stored: An unpickled state, or the dictionary that Orbax restores when given no target.
+        like: The state of the same call today. Shapes will do, as from ``jax.eval_shape``.
+
+    Returns:
+        A state to pass as ``warm_start``.
+    """
+
+    def read(source: Any, path: tuple[Any, ...], leaf: Any) -> Any:
+        for key in path:
+            name = getattr(key, "name", getattr(key, "key", getattr(key, "idx", None)))
+            is_field = hasattr(key, "name") and not isinstance(source, Mapping)
+            source = getattr(source, name) if is_field else source[name]  # type: ignore[arg-type]
+        if np.shape(source) != leaf.shape or source is None:
+            raise LookupError(f"{jax.tree_util.keystr(path)} has the shape {np.shape(source)}")
+        return source
+
+    def filled(template: State) -> State:
+        try:
+            return jax.tree.map_with_path(lambda *at: read(stored, *at), template)
+        except (LookupError, AttributeError, TypeError) as error:
+            raise ValueError(f"the stored state is not of this problem: {error}") from None
+
+    if not isinstance(like, State):
+        raise TypeError(f"like must be the state of a solve, not {type(like).__name__}")
+    state = filled(like._replace(memory=None))
+    if int(state.version) > FORMAT_VERSION:
+        raise ValueError(f"the stored state has format {state.version}, from a later release")
+    with contextlib.suppress(ValueError):
+        state = filled(like)
+    return state._replace(version=np.int32(FORMAT_VERSION))

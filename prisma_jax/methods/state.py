@@ -7,7 +7,8 @@ from prisma_jax.core.tree import Tree
 
 # Users checkpoint states. A change to these fields, or to a method's memory, needs a new number
 # and a migration; tests/solver/test_checkpoint.py pins the layout.
-FORMAT_VERSION = 1
+# In format 1 every default solve had the memory of ``Recentred()``. In 2 each route has its own.
+FORMAT_VERSION = 2
 
 
 class State(Pytree):

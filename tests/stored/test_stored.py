@@ -11,9 +11,11 @@ import orbax.checkpoint as ocp
 import pytest
 from sklearn.base import clone
 
+import prisma_jax as pj
 from tests.stored import cases
 
 FOLDER = pathlib.Path(__file__).with_name("format_1")
+SOLVES = [name for name, call in cases.CALLS.items() if call.func is pj.solve]
 
 
 def load(name):
@@ -59,8 +61,36 @@ def test_they_are_warm_starts(name, restored):
         new = call(warm_start=earlier)
         assert new.converged and type(new) is type(old)
         assert new.value == pytest.approx(float(old.value), rel=tol, abs=1e-12)
-        # A user restores into the shapes of today's state.
-        chex.assert_trees_all_equal_shapes_and_dtypes(new.state, old.state)
+    if name not in SOLVES or "method" in call.keywords:
+        chex.assert_trees_all_equal_shapes_and_dtypes(new.state, old.state)  # nothing to migrate
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "momentum")) for name in SOLVES]
+)
+def test_a_state_of_format_1_migrates_and_resumes(name):
+    call, old = cases.CALLS[name], load(name)
+    cold = call()
+    with ocp.StandardCheckpointer() as store:
+        plain = store.restore(FOLDER / "states")[name]
+    state = pj.migrate(plain, cold.state)
+    chex.assert_trees_all_equal(state, pj.migrate(old.state, jax.eval_shape(lambda: cold.state)))
+    assert (old.state.version, state.version, cold.state.version) == (1, 2, 2)
+    kept = old.state._replace(memory=None, version=state.version)
+    chex.assert_trees_all_equal(state._replace(memory=None), kept)
+    if "method" in call.keywords:
+        chex.assert_trees_all_equal(state.memory, old.state.memory)
+    resumed = call(warm_start=state)
+    assert resumed.converged and resumed.steps <= cold.steps
+    assert resumed.value == pytest.approx(float(old.value), rel=2e-4)
+
+
+def test_a_migration_names_what_does_not_fit():
+    state = load("momentum").state
+    with pytest.raises(ValueError, match="not of this problem"):
+        pj.migrate(state, load("pytree_float32").state)
+    with pytest.raises(ValueError, match="later release"):
+        pj.migrate(state._replace(version=np.int32(3)), state)
 
 
 def test_stored_factors_predict():
