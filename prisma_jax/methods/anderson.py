@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
 
 # An extrapolation is taken back if it leaves the residual this many times its best so far. The
@@ -82,7 +82,7 @@ def extrapolate(
     gram = jnp.where((rows == row)[None, :], overlaps[:, None], gram)
 
     live = rows < count
-    ridge = _ROUNDING * jnp.finfo(gram.dtype).eps * gram + _RIDGE * square
+    ridge = _ROUNDING * rounding.eps(gram) * gram + _RIDGE * square
     diagonal = rows[:, None] == rows[None, :]
     system = jnp.where(live[:, None] & live[None, :], gram + jnp.where(diagonal, ridge, 0), 0)
     system = jnp.where(diagonal & (system == 0), 1, system)

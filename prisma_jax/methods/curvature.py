@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
 
@@ -18,7 +18,7 @@ from prisma_jax.methods.problem import Problem
 _NOISE = 16.0
 
 # Momentum on a quadratic is stable up to 4/3 of the curvature that its step assumes.
-_STABLE = 1.3
+STABLE = 1.3
 
 # The bounds on one backtrack. The lower one makes their number finite. The upper one keeps a
 # wild trial point, where f may be far steeper, from freezing the steps that follow.
@@ -51,7 +51,7 @@ def read(problem: Problem, y: Tree, before: GradientAt) -> Reading:
     """Evaluate ∇f at ``y``, and compare it with the sample before."""
     value, gradient = problem.value_and_gradient(y)
     now, before = lax.stop_gradient((GradientAt(y, gradient), before))
-    noise = _NOISE * jnp.finfo(value.dtype).eps
+    noise = _NOISE * rounding.eps(value)
     moved, size = tree.norm(tree.sub(now.point, before.point)), tree.norm(now.gradient)
     change = tree.norm(tree.sub(now.gradient, before.gradient)) - noise * size
     finite = jnp.isfinite(value) & jnp.isfinite(size)
@@ -64,7 +64,7 @@ def read(problem: Problem, y: Tree, before: GradientAt) -> Reading:
 
 def backtrack(reading: Reading, smoothness: Array, allowed: Array) -> tuple[Array, Array]:
     """Whether a step that was safe up to the curvature ``allowed`` failed, and the next L_f."""
-    failed = ~reading.finite | (reading.curvature > _STABLE * allowed)
+    failed = ~reading.finite | (reading.curvature > STABLE * allowed)
     raised = jnp.clip(reading.curvature, _LEAST_RAISE * smoothness, _MOST_RAISE * allowed)
     raised = jnp.where(reading.finite, raised, 2 * allowed)
     return failed, jnp.where(failed, lax.stop_gradient(raised), smoothness)

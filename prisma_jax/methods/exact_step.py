@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_routines import eigh
 
@@ -39,8 +39,7 @@ class Eigenbasis(NamedTuple):
 
 def affordable(x: Tree, u: Tree) -> bool:
     """Whether a problem with these primal and dual variables is small enough."""
-    unknowns, images = (jax.eval_shape(tree.to_vector, part).size for part in (x, u))
-    return unknowns <= _MOST_UNKNOWNS and unknowns * images <= _MOST_ENTRIES
+    return tree.size(x) <= _MOST_UNKNOWNS and tree.size(x) * tree.size(u) <= _MOST_ENTRIES
 
 
 def decompose(gram: Callable[[Tree], Tree], like: Tree) -> Eigenbasis:
@@ -50,4 +49,4 @@ def decompose(gram: Callable[[Tree], Tree], like: Tree) -> Eigenbasis:
     matrix = jax.vmap(lambda e: tree.to_vector(gram(tree.from_vector(e, like))))(identity)
     basis, spectrum = eigh(matrix)
     # The shift covers the error of the eigenvalues, and bounds the step in K's null space.
-    return Eigenbasis(basis, jnp.maximum(spectrum, 0) + jnp.sqrt(jnp.finfo(flat.dtype).eps))
+    return Eigenbasis(basis, jnp.maximum(spectrum, 0) + rounding.eps(flat) ** 0.5)

@@ -8,15 +8,18 @@ Orabona, Argyriou and Srebro, "PRISMA: PRoximal Iterative SMoothing Algorithm", 
 The paper has K = I and centre = 0. The methods differ in how they choose y, β and the centre.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
+from prisma_jax.linalg import maps
+from prisma_jax.methods.exact_step import Eigenbasis
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
+from prisma_jax.terms.composed import Composed
 
 
 def smooth(
@@ -41,6 +44,49 @@ def descend(problem: Problem, state: State, y: Tree, gradient: Tree, L: Array) -
         return state._replace(x=w)
     x, cache = problem.h.cached_prox(w, 1 / L, state.caches[1])
     return state._replace(x=x, v=tree.scale(L, tree.sub(w, x)), caches=(state.caches[0], cache))
+
+
+def primal_dual(
+    problem: Problem,
+    state: State,
+    x: Tree,
+    u: tuple[Tree, ...],
+    gradient: Tree,
+    stiffness: Array,
+    theta: Array | float = 1.0,
+    metric: Eigenbasis | None = None,
+) -> State:
+    """The step of Condat (2013) and Vũ (2013) from x and u, with L = θ·L_f + ``stiffness``.
+
+    That is ‖K‖²/β; or with a ``metric``, the eigenvalues of KᵀK/β, which makes the step ADMM's.
+    """
+    L = theta * state.smoothness + stiffness
+    if metric is None:
+        state = descend(problem, state._replace(u=u), x, gradient, L)
+    else:
+        slope = tree.add(gradient, problem.pull_back(u, x))
+        state = state._replace(x=tree.sub(x, metric.solve(slope, L)))
+    betas = [state.beta * norm for norm in state.norms]
+    return smooth(problem, state, tree.add(state.x, tree.sub(state.x, x)), u, betas)
+
+
+def weighted(state: State, u: tuple[Tree, ...]) -> tuple[Tree, ...]:
+    """Each term's part of a dual point times ‖Kᵢ‖, so that all are forces on x."""
+    return tuple(map(tree.scale, map(jnp.sqrt, state.norms), u))
+
+
+def gram(problem: Problem, state: State) -> Callable[[Tree], Tree]:
+    """The product with Σ KᵢᵀKᵢ/‖Kᵢ‖²."""
+    shares = [1 / norm for norm in state.norms]
+    return lambda x: problem.pull_back(tuple(map(tree.scale, shares, problem.images(x))), x)
+
+
+def coupling(problem: Problem, state: State) -> Array:
+    """A bound on its norm: far below the number of terms, if they touch different parts of x."""
+    count = len(problem.g) * jnp.ones_like(state.beta)
+    if len(problem.g) > 1 and any(isinstance(term, Composed) for term in problem.g):
+        return jnp.clip(maps.gram_bound(gram(problem, state), state.x), 1, count)
+    return count
 
 
 def next_theta(theta: Array, growth: Array | float = 1.0) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods import curvature, epochs, kernel
+from prisma_jax.methods import curvature, kernel, review
 from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
@@ -31,7 +31,7 @@ def start(state: State, sample: GradientAt) -> State:
     one = jnp.ones_like(state.beta)
     return state._replace(
         smoothness=jnp.where(state.smoothness > 0, state.smoothness, 1 / state.beta),
-        memory=MomentumMemory(state.x, one, sample, -one, epochs.end(state.steps)),
+        memory=MomentumMemory(state.x, one, sample, -one, review.epoch_end(state.steps)),
     )
 
 
@@ -50,17 +50,17 @@ def step(problem: Problem, state: State) -> State:
     y = tree.add(new.x, moved, next_theta * (1 / theta - 1))
 
     steps, steepest = state.steps + 1, jnp.maximum(steepest, reading.curvature)
-    review = steps >= epoch_end
+    due = steps >= epoch_end
     memory = MomentumMemory(
         y=y,
         theta=next_theta,
         sample=sample,
-        steepest=jnp.where(review, -1, steepest),
-        epoch_end=jnp.where(review, epochs.end(steps), epoch_end),
+        steepest=jnp.where(due, -1, steepest),
+        epoch_end=jnp.where(due, review.epoch_end(steps), epoch_end),
     )
     return new._replace(
-        smoothness=jnp.where(review, curvature.relax(L, steepest), L),
+        smoothness=jnp.where(due, curvature.relax(L, steepest), L),
         steps=steps,
-        setbacks=epochs.setbacks(state, reading, review),
+        setbacks=review.setbacks(state, reading, due),
         memory=memory,
     )

@@ -167,7 +167,7 @@ class Newton(Method):
         )
         limit = rounding.eps(now) ** -1.5 * state.first
         grown = jnp.any(
-            (state.first > 0) & ~(now < jnp.minimum(limit, float(jnp.finfo(now.dtype).max) ** 0.4))
+            (state.first > 0) & ~(now < jnp.minimum(limit, rounding.limits(now).max ** 0.4))
         )
         return (state.taken + state.owed == 0) & (grown | (state.schedule.idle >= _PATIENCE))
 

@@ -16,15 +16,15 @@ from jax import Array, lax
 
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg import maps
-from prisma_jax.methods import anderson, curvature, epochs, exact_step, kernel
+from prisma_jax.methods import anderson, curvature, exact_step, kernel, review
 from prisma_jax.methods.anderson import Anderson
 from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.exact_step import Eigenbasis
 from prisma_jax.methods.problem import Problem
-from prisma_jax.methods.review import Evidence, Tuning, review
 from prisma_jax.methods.state import State
-from prisma_jax.terms.composed import Composed
+
+# A smaller change of β, θ or L is not worth the loss of Anderson's memory.
+_LEAST_CHANGE = 1.4
 
 
 class Point(NamedTuple):
@@ -42,7 +42,7 @@ class Epoch(NamedTuple):
     u: tuple[Tree, ...]
     end: Array
     theta: Array
-    cautious: Array
+    cautious: Array  # whether it takes plain steps: no momentum, no extrapolation
 
 
 class PrimalDualMemory(NamedTuple):
@@ -61,25 +61,14 @@ class PrimalDualMemory(NamedTuple):
 
 def start(problem: Problem, state: State, sample: GradientAt, memory_size: int) -> State:
     """Give a first state its memory."""
-
-    def gram(x: Tree) -> Tree:
-        weighted = map(tree.scale, (1 / norm for norm in state.norms), problem.images(x))
-        return problem.pull_back(tuple(weighted), x)
-
-    one, has_f = jnp.ones_like(state.beta), problem.f is not None
-    coupling, exact = len(problem.g) * one, None
+    one, has_f, exact = jnp.ones_like(state.beta), problem.f is not None, None
     if problem.h is None and exact_step.affordable(state.x, state.u):
-        exact = exact_step.decompose(gram, state.x)
-        coupling = jnp.maximum(exact.spectrum[-1], 1)
-    elif len(problem.g) > 1 and any(isinstance(term, Composed) for term in problem.g):
-        # Far less than the number of terms, when they touch different parts of x.
-        coupling = jnp.clip(maps.gram_bound(gram, state.x), 1, coupling)
-
+        exact = exact_step.decompose(kernel.gram(problem, state), state.x)
     point = Point(state.x, state.u, state.x if has_f else None)
     memory = PrimalDualMemory(
         point=point,
-        epoch=Epoch(state.x, state.u, epochs.end(state.steps), one, jnp.asarray(False)),
-        coupling=coupling,
+        epoch=Epoch(state.x, state.u, review.epoch_end(state.steps), one, jnp.asarray(False)),
+        coupling=jnp.maximum(exact.spectrum[-1], 1) if exact else kernel.coupling(problem, state),
         metric=exact,
         sample=sample if has_f else None,
         steepest=-one,
@@ -95,22 +84,21 @@ def step(problem: Problem, state: State) -> State:
     state, gradient = _take_gradient(problem, state)
     memory: PrimalDualMemory = state.memory
     (x, u, mean), theta = memory.point, memory.epoch.theta
-    betas = [state.beta * norm for norm in state.norms]
-
-    if memory.metric is None:
-        L = theta * state.smoothness + memory.coupling / state.beta
-        state = kernel.descend(problem, state._replace(u=u), x, gradient, L)
-    else:
-        L = theta * state.smoothness + memory.metric.spectrum / state.beta
-        slope = tree.add(gradient, problem.pull_back(u, x))
-        state = state._replace(x=tree.sub(x, memory.metric.solve(slope, L)))
-    state = kernel.smooth(problem, state, tree.add(state.x, tree.sub(state.x, x)), u, betas)
+    stiffness = (memory.metric.spectrum if memory.metric else memory.coupling) / state.beta
+    state = kernel.primal_dual(problem, state, x, u, gradient, stiffness, theta, memory.metric)
     if mean is not None:
         mean = tree.add(mean, tree.sub(state.x, mean), theta)
 
     def weigh(change: Point) -> Point:
-        return _weigh(
-            *lax.stop_gradient((change, L, betas, memory.metric, theta * state.smoothness))
+        """A change in the norm in which the step contracts, less that norm's cross term."""
+        change, now, metric, extra = lax.stop_gradient((change, state, memory.metric, stiffness))
+        of_f = theta * now.smoothness
+        return Point(
+            tree.scale(
+                jnp.sqrt(of_f + extra), metric.coordinates(change.x) if metric else change.x
+            ),
+            tree.scale(jnp.sqrt(now.beta), kernel.weighted(now, change.u)),
+            tree.scale(jnp.sqrt(of_f), change.mean),
         )
 
     point, ring = Point(state.x, state.u, mean), memory.anderson
@@ -143,47 +131,52 @@ def _take_gradient(problem: Problem, state: State) -> tuple[State, Tree]:
         steepest=jnp.maximum(memory.steepest, reading.curvature),
         changed=memory.changed | failed,
     )
-    setbacks = epochs.setbacks(state, reading, state.steps + 1 >= memory.epoch.end)
+    setbacks = review.setbacks(state, reading, state.steps + 1 >= memory.epoch.end)
     return state._replace(smoothness=smoothness, setbacks=setbacks, memory=memory), sample.gradient
-
-
-def _weigh(
-    change: Point, L: Array, betas: list[Array], exact: Eigenbasis | None, f: Array
-) -> Point:
-    """A change in the norm in which the step contracts, less that norm's cross term."""
-    return Point(
-        tree.scale(jnp.sqrt(L), change.x if exact is None else exact.coordinates(change.x)),
-        tuple(map(tree.scale, map(jnp.sqrt, betas), change.u)),
-        tree.scale(jnp.sqrt(f), change.mean),
-    )
 
 
 def _end_step(state: State, square: Array) -> State:
     """If the epoch is over, review it; new parameters start from the plain step's output."""
     memory: PrimalDualMemory = state.memory
-    epoch, due = memory.epoch, state.steps >= memory.epoch.end
-    tuning = Tuning(state.beta, state.smoothness, epoch.theta, epoch.cautious)
-
-    def next_epoch() -> tuple[Tuning, Array, Tree, Tree]:
-        moved = tree.sub(state.x, epoch.x)
-        if memory.metric is not None:
-            moved = jnp.sqrt(memory.metric.spectrum) * memory.metric.coordinates(moved)
-        turned = tuple(map(tree.scale, map(jnp.sqrt, state.norms), tree.sub(state.u, epoch.u)))
-        improved = memory.changed | (square < memory.opening)
-        force = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, state.norms), state.u)))
-        balance = tree.ratio(tree.norm(state.x), force)
-        seen = Evidence(tree.norm(moved), tree.norm(turned), balance, memory.steepest, improved)
-        return *review(tuning, seen, memory.coupling, state.steps), state.x, state.u
-
-    as_before = tuning, jnp.asarray(False), epoch.x, epoch.u
-    tuning, changed, x, u = lanes.when(due, next_epoch, as_before)
+    due = state.steps >= memory.epoch.end
+    as_before = state.beta, state.smoothness, memory.epoch, jnp.asarray(False)
+    beta, smoothness, epoch, changed = lanes.when(due, lambda: _review(state, square), as_before)
     plain = Point(state.x, state.u, None if memory.sample is None else state.x)
-    end = jnp.where(due, epochs.end(state.steps), epoch.end)
     memory = memory._replace(
         point=tree.where(changed, plain, memory.point),
-        epoch=Epoch(x, u, end, tuning.theta, tuning.cautious),
+        epoch=epoch,
         steepest=jnp.where(due, -1, memory.steepest),
         opening=jnp.where(due, square, memory.opening),
         changed=changed,
     )
-    return state._replace(beta=tuning.beta, smoothness=tuning.smoothness, memory=memory)
+    return state._replace(beta=beta, smoothness=smoothness, memory=memory)
+
+
+def _review(state: State, square: Array) -> tuple[Array, Array, Epoch, Array]:
+    """The next β, L_f and epoch, and whether they differ.
+
+    θ falls until f and the smoothed g weigh the same in the step size; a constant θ below 1/√k
+    proved unstable. An accelerated epoch that gained nothing is followed by a cautious one, whose
+    steps contract.
+    """
+    state, square = lax.stop_gradient((state, square))
+    memory: PrimalDualMemory = state.memory
+    old, coupling, moved = memory.epoch, memory.coupling, tree.sub(state.x, memory.epoch.x)
+    if memory.metric is not None:
+        moved = jnp.sqrt(memory.metric.spectrum) * memory.metric.coordinates(moved)
+    turned = kernel.weighted(state, tree.sub(state.u, old.u))
+    smoothness = curvature.relax(state.smoothness, memory.steepest)
+    least_theta = lax.rsqrt(tree.cast(state.steps, square))
+    even = tree.ratio(coupling, least_theta * smoothness)
+    beta = review.balanced(state, tree.norm(moved), tree.norm(turned), even)
+    cautious = ~(memory.changed | (square < memory.opening) | old.cautious)
+    theta = jnp.clip(tree.ratio(coupling / beta, smoothness, 1.0), least_theta, 1)
+    theta = jnp.where(cautious, 1, theta)
+
+    L = old.theta * jnp.stack([smoothness, state.smoothness]) + coupling / state.beta
+    ratios = jnp.stack([beta / state.beta, theta / old.theta, L[0] / L[1]])
+    changed = (cautious != old.cautious) | (jnp.maximum(ratios, 1 / ratios).max() > _LEAST_CHANGE)
+    before = state.beta, state.smoothness, old.theta
+    beta, smoothness, theta = tree.where(changed, (beta, smoothness, theta), before)
+    epoch = Epoch(state.x, state.u, review.epoch_end(state.steps), theta, cautious)
+    return beta, smoothness, epoch, changed

@@ -10,7 +10,8 @@ from jax import Array
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods import momentum, primal_dual
+from prisma_jax.methods import momentum, primal_dual, relaxed
+from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.start import as_variable, first_state
@@ -46,6 +47,8 @@ class Recentred(Method):
     @tree.precise
     def step(self, problem: Problem, state: State) -> State:
         problem = self.arrange(problem)
+        if not isinstance(state.memory, primal_dual.PrimalDualMemory | momentum.MomentumMemory):
+            state = self.start(problem, state.x, state)  # the result of a route with no such memory
         return (primal_dual if problem.g else momentum).step(problem, state)
 
     @tree.precise
@@ -56,6 +59,9 @@ class Recentred(Method):
         state, sample = first_state(problem, x0)
         if earlier is not None and tree.same_shapes(earlier.u, state.u):
             state = _inherit(state, earlier, sample.gradient)
+        return self._with_memory(problem, state, sample)
+
+    def _with_memory(self, problem: Problem, state: State, sample: GradientAt) -> State:
         if problem.g:
             return primal_dual.start(problem, state, sample, self.memory)
         return momentum.start(state, sample)
@@ -79,6 +85,19 @@ class Recentred(Method):
         return problem._replace(g=problem.g[:index] + problem.g[index + 1 :], h=problem.g[index])
 
 
+class Relaxed(Recentred):
+    """Over-relaxation in place of momentum and Anderson's memory, for a problem with a g."""
+
+    def step(self, problem: Problem, state: State) -> State:
+        return relaxed.step(problem, state)
+
+    def _with_memory(self, problem: Problem, state: State, sample: GradientAt) -> State:
+        return relaxed.start(problem, state, sample)
+
+    def moved(self, state: State, x: Tree, u: tuple[Tree, ...], v: Tree) -> State:
+        return state._replace(x=x, u=u, v=v, memory=state.memory._replace(x=x, u=u))
+
+
 def _has_collapsed(earlier: State, fresh: State, gradient: Tree) -> Array:
     """Whether an earlier β shrank with an x that went to zero, and so suits no other problem."""
     beta, size = (tree.cast(part, fresh.beta) for part in (earlier.beta, tree.norm(earlier.x)))
@@ -93,6 +112,6 @@ def _inherit(state: State, earlier: State, gradient: Tree) -> State:
         jnp.isfinite(tree.norm(u) + beta) & (beta > 0) & ~_has_collapsed(earlier, state, gradient)
     )
     u, beta = tree.where(usable, (u, beta), (state.u, state.beta))
-    if not isinstance(earlier.memory, primal_dual.PrimalDualMemory | momentum.MomentumMemory):
+    if not hasattr(earlier.memory, "steepest"):
         beta = state.beta  # another method's β means something else
     return state._replace(u=u, beta=beta)

@@ -99,6 +99,11 @@ def point_in_units(x: Tree, units: Units) -> Tree:
     return _over(units.x, x)
 
 
+def point_from_units(x: Tree, units: Units) -> Tree:
+    """Undo ``point_in_units``."""
+    return _times(units.x, x)
+
+
 def to_units(state: State, units: Units) -> State:
     """A state of the problem, as one of the rescaled problem."""
     return _converted(state, units, _over, _times)

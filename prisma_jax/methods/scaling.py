@@ -41,7 +41,10 @@ def magnitude(apply: Map, sizes: Array) -> Array:
     probes = jnp.where(noise < 0, -0.75, 0.75).astype(sizes.dtype) + noise / 2
     # Unpinned, xᵢ − xᵢ is not zero, and a row of zeros passes for one in tiny units.
     probes = rounding.pinned(probes * sizes[None, :])
-    return jnp.sqrt(jnp.mean(jax.vmap(apply)(probes) ** 2, axis=0))
+    if count == _PROBES:
+        return jnp.sqrt(jnp.mean(jax.vmap(apply)(probes) ** 2, axis=0))
+    none = jnp.zeros_like(jax.eval_shape(apply, sizes))
+    return jnp.sqrt(lax.scan(lambda s, p: (s + apply(p) ** 2, None), none, probes)[0] / count)
 
 
 def stiff_diagonal(stacked: Stacked, stiffness: Map, beta: Array) -> Array:

@@ -52,7 +52,7 @@ class Chosen(Task):
         return (self._steps,)
 
     def _steps(self, state: State, steps: Array, tol: Array) -> Stage:
-        criteria = checks.Criteria.suited(self.problem, self.x0)
+        criteria = checks.Criteria(checks.kind_of(self.problem, self.x0))
 
         def check(state: State, at: Occasion) -> Check:
             keeps_v = self.method.keeps_v
@@ -80,16 +80,20 @@ class Chosen(Task):
     def result(self, run: Run) -> Solution:
         return self._solution(run, *run.state, first_order_steps=run.steps)
 
+    def _is_image(self) -> bool:
+        return checks.kind_of(self.problem, self.x0) is decrement.Kind.IMAGE
+
     def _solution(self, run: Run, state: State, errors: kkt.Errors, **steps: Array) -> Solution:
         problem, fixed = self.problem, lax.stop_gradient(self.problem)
         value, violation = report.objective(fixed, state)
         x, value = report.polish(fixed, state, value)
         run, found, v = report.with_value(run, value), None, state.v
-        if not checks.is_image(fixed, x):
+        if not self._is_image():
             found = decrement.multipliers(Stacked(fixed, x), state.x, state.u)
         if not self.method.keeps_v:
             force = tree.add(fixed.value_and_gradient(x)[1], fixed.pull_back(state.u, x))
             v = tree.scale(-1, force)
+            state = state._replace(v=v)
         saddle = differentiate(problem, state, value, self.trusts(run), found)
         x, dual = with_tangent((x, (*state.u, v)), (saddle.x, (*saddle.u, saddle.v)))
         names = "primal_residual", "dual_residual", "fenchel_young_gap", "newton_decrement"

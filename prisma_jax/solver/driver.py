@@ -97,7 +97,8 @@ def drive(task: Task, warm_start: Any, settings: Options, valid: ArrayLike, thro
 
 def _solve(task: Task, earlier: Tree, settings: Options, valid: ArrayLike) -> Solution:
     run, pending = effort.suited(_first_stage, task, earlier, settings, valid)
-    for index, maker in enumerate(task.stages()[1:], 1):
+    makers = task.stages()
+    for index, maker in enumerate(makers[1:], 1):
         if inputs.is_traced(pending):
             run = _remaining_stages(task, run, pending, settings, index)
             break
@@ -105,8 +106,8 @@ def _solve(task: Task, earlier: Tree, settings: Options, valid: ArrayLike) -> So
             break
         if not inputs.is_traced(run.status) and task.skips(index, Status(int(run.status))):
             continue
-        once = getattr(maker, "only_checks", False)
-        run, pending = effort.suited(_later_stage(index), task, run, settings, once=once)
+        stage, once = _later_stage(makers.index(maker)), getattr(maker, "only_checks", False)
+        run, pending = effort.suited(stage, task, run, settings, once=once)
     return effort.suited(_result, task, run, once=True)
 
 
@@ -151,10 +152,17 @@ def _later_stage(index: int) -> Callable[..., tuple[Run, Array]]:
 @functools.partial(jax.jit, static_argnames="first")
 def _remaining_stages(task: Task, run: Run, pending: Array, settings: Options, first: int) -> Run:
     task, run, settings = lax.stop_gradient((task, run, settings))
-    for index in range(first, len(task.stages())):
-        go_on = functools.partial(jax.jit(_later_stage(index)), task, settings=settings)
-        run, pending = lax.cond(pending, go_on, lambda run: (run, jnp.asarray(False)), run)
-    return run
+    makers = task.stages()
+    order = [makers.index(maker) for maker in makers[first:]]
+    distinct = sorted(set(order))  # a stage that is listed twice is compiled once
+    stages = [functools.partial(_later_stage(i), task, settings=settings) for i in distinct]
+    choices = jnp.array([distinct.index(index) for index in order], jnp.int32)
+
+    def go_on(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        return *lax.switch(choices[carry[2]], stages, carry[0]), carry[2] + 1
+
+    start = run, pending, jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[1] & (carry[2] < len(order)), go_on, start)[0]
 
 
 @tree.precise

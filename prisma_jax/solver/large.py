@@ -3,10 +3,10 @@
 Every stage works on the rescaled problem. None hands on a worse point than it was given.
 """
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,7 +18,8 @@ from prisma_jax.methods import kkt, newton, rescaled
 from prisma_jax.methods.curvature import MOST_SETBACKS
 from prisma_jax.methods.newton import Newton, NewtonState
 from prisma_jax.methods.problem import Problem
-from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.recentred import Recentred, Relaxed
+from prisma_jax.methods.relaxed import RelaxedMemory
 from prisma_jax.methods.rescaled import Units
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
@@ -29,6 +30,9 @@ from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination import checks, residuals
+from prisma_jax.solver.termination.decrement import Kind
+from prisma_jax.terms.entrywise import SquaredL2
+from prisma_jax.terms.variables import matched
 
 # A gap is a proof. Where only plain steps run, whose last digits are the dearest, it need by
 # default be only just within the promise: this multiple of tol.
@@ -57,6 +61,7 @@ class Standing(NamedTuple):
     units: Units
     errors: kkt.Errors
     merit: Array
+    stages: Array  # how many have run
     finished: Array  # whether only rounding is left, so that no other stage can gain
     newton_steps: Array
     ray: Tree  # where Newton's method went, which may prove that there is no solution
@@ -67,60 +72,80 @@ class Large(Chosen):
 
     gap_slack: Array
     aim: Array
+    squares: SquaredL2 | None  # f, on the denoising route
+    kind: Kind = static()
     is_image: bool = static()
 
     @classmethod
-    def of(cls, problem: Problem, x0: Tree, places: Any, has_tol: bool) -> "Large":
+    def of(
+        cls, problem: Problem, x0: Tree, places: Any, has_tol: bool, squares: SquaredL2 | None
+    ) -> "Large":
         """The task. What it makes of a gap and of a derivative depends on whether tol was given."""
-        is_image, one = checks.is_image(problem, x0), jnp.ones((), tree.real_dtype(x0))
-        lean = is_image or tree.size(x0) > MOST_FOR_MEMORY
+        kind, one = checks.kind_of(problem, x0), jnp.ones((), tree.real_dtype(x0))
+        is_image, is_huge = kind is Kind.IMAGE, tree.size(x0) > MOST_FOR_MEMORY
+        method = Recentred(memory=0) if is_huge else Recentred()
+        if is_image or squares:
+            method = Relaxed(memory=0)
+        if squares and [leaf.ndim for leaf in jax.tree.leaves(squares.weight)] == [0]:
+            kind = Kind.DENOISING
         slack, aim = one, one
-        if not has_tol:
+        if not (has_tol or kind is Kind.DENOISING):
             moves = is_differentiated(problem)
-            slack = jnp.where(moves, one, _GAP_SLACK if lean else one)
+            slack = jnp.where(moves, one, _GAP_SLACK if method.memory == 0 and not squares else one)
             aim = jnp.where(moves, _DERIVATIVE_AIM, one)
-        return cls(
-            problem, Recentred(memory=0) if lean else Recentred(), x0, places, slack, aim, is_image
-        )
+        return cls(problem, method, x0, places, slack, aim, squares, kind, is_image)
 
     @property
     def route(self) -> str:
-        return "large"
+        return "denoising" if self.squares else "large"
 
     @property
     def _has_newton(self) -> bool:
         return not self.is_image and tree.size(self.x0) <= MOST_FOR_MEMORY
 
-    def _criteria(self) -> checks.Criteria:
-        suited = checks.Criteria.suited(self.problem, self.x0)
-        return suited._replace(gap_slack=self.gap_slack, aim=self.aim)
+    def _is_image(self) -> bool:
+        return self.is_image
+
+    def _in_units(self, units: Units) -> tuple[Problem, checks.Criteria]:
+        """The rescaled problem, and its test."""
+        problem, weights, lipschitz = rescaled.rescale(self.problem, units), None, None
+        if self.squares:
+            weights = jax.tree.map(jnp.real, matched(self.squares.weight, self.x0, "weight"))
+            if self.kind is Kind.DENOISING:  # a number spares each check an array
+                weights = jax.tree.map(lambda leaf: leaf.ravel()[0], weights)
+            elif units.x is not None:
+                weights = tree.times(units.x, tree.times(units.x, weights))
+            lipschitz = jnp.stack([jnp.max(leaf) for leaf in jax.tree.leaves(weights)]).max()
+        if isinstance(self.method, Relaxed) and problem.f is not None:
+            problem = problem._replace(f=problem.f._replace(lipschitz=lipschitz))
+        return problem, checks.Criteria(self.kind, weights, self.gap_slack, self.aim)
 
     def start(self, earlier: Tree) -> Standing:
-        units = Units(None, (None,) * len(self.problem.g))
-        if not self.is_image:
-            h = self.problem.h
-            inside = h.prox(self.x0, 1.0) if h is not None and h.is_indicator else self.x0
+        units, x0, h = Units(None, (None,) * len(self.problem.g)), self.x0, self.problem.h
+        if self.kind is Kind.DENOISING:
+            center = matched(self.squares.center, x0, "center")  # type: ignore[union-attr]
+            x0 = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), center, x0)
+        elif self.squares or not self.is_image:
+            inside = h.prox(x0, 1.0) if h is not None and h.is_indicator else x0
             units = rescaled.choose(self.problem, inside)
-        problem = rescaled.rescale(self.problem, units)
-        x0 = rescaled.point_in_units(self.x0, units)
+        problem, x0 = self._in_units(units)[0], rescaled.point_in_units(x0, units)
         state = resumable.start(problem, self.method, x0, earlier.to_units(units))
-        far, ray = jnp.full_like(state.beta, jnp.inf), None
+        far, zero, ray = jnp.full_like(state.beta, jnp.inf), jnp.int32(0), None
         if self._has_newton:
             ray = tree.to_vector(x0), jnp.zeros(Stacked(problem, x0).rows, far.dtype)
-        return Standing(
-            state, units, kkt.Errors(far, far, far, far), far, jnp.asarray(False), jnp.int32(0), ray
-        )
+        errors = kkt.Errors(far, far, far, far)
+        return Standing(state, units, errors, far, zero, jnp.asarray(False), zero, ray)
 
     def stages(self) -> Sequence[StageMaker]:
-        last = functools.partial(self._first_order, hands_over=False)
-        return (
-            (self._first_order, self._newton, self._diagnosis, last)
-            if self._has_newton
-            else (last,)
-        )
+        """A first stage cannot be run again, so it only starts, and the steps compile once."""
+        if not self._has_newton:
+            return (self._first_order,)
+        second = (self._newton,) if self.kind is Kind.DENOISING else (self._newton, self._diagnosis)
+        return self._begin, self._first_order, *second, self._first_order
 
     def goes_on(self, run: Run) -> Array:
-        return super().goes_on(run) & ~run.state.finished
+        unbegun = (run.state.stages == 0) & (run.status == int(Status.MAX_STEPS))
+        return (super().goes_on(run) & ~run.state.finished) | unbegun
 
     def result(self, run: Run) -> Solution:
         state = rescaled.from_units(run.state.state, run.state.units)
@@ -128,11 +153,15 @@ class Large(Chosen):
         steps = {"first_order_steps": run.steps - second, "newton_steps": second}
         return self._solution(run, state, run.state.errors, **steps)
 
-    def _first_order(
-        self, handed: Standing, steps: Array, tol: Array, hands_over: bool = True
-    ) -> Stage:
-        problem, criteria = rescaled.rescale(self.problem, handed.units), self._criteria()
-        every = CHECK_EVERY * (2 if self.is_image else 1)  # a lean step costs half a check
+    def _begin(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        far = jnp.full_like(tol, jnp.inf)
+        found = Check(None, far, far, far, far)
+        return _still(handed, lambda *_: found)
+
+    def _first_order(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+        (problem, criteria), hands_over = self._in_units(handed.units), handed.stages == 0
+        is_lean = isinstance(self.method, Relaxed)
+        every = 2 * CHECK_EVERY if is_lean else CHECK_EVERY  # a lean step costs half a check
         window = _WINDOW + min(tree.size(self.x0), newton.MOST_DENSE) // 2
         window -= window % every
 
@@ -143,12 +172,12 @@ class Large(Chosen):
             )
             finished, status = found.status == int(Status.STALLED), found.status
             best, ran_away = jnp.minimum(best, found.estimate.merit), jnp.asarray(False)
-            if hands_over:
-                closes = (at.steps % window == 0) & (at.steps > 0)
+            if self._has_newton:
+                closes = hands_over & (at.steps % window == 0) & (at.steps > 0)
                 slow = closes & ~(_DIGIT * best < earlier) & (status == RUNNING)
                 earlier = jnp.where(closes, best, earlier)
                 # Steps can run away where f's curvature changes by orders of magnitude.
-                ran_away = (status == int(Status.NONFINITE)) & (at.steps > 0)
+                ran_away = hands_over & (status == int(Status.NONFINITE)) & (at.steps > 0)
                 ran_away &= state.setbacks <= MOST_SETBACKS
                 status = jnp.where(slow | ran_away, int(Status.STALLED), status)
             return found._replace(
@@ -160,16 +189,23 @@ class Large(Chosen):
 
         def keep(state: State, found: Check) -> Standing:
             (errors, merit), finished, ran_away = found.estimate
-            state = tree.where(ran_away, handed.state, state) if hands_over else state
-            return handed._replace(state=state, errors=errors, merit=merit, finished=finished)
+            if self._has_newton:
+                state = tree.where(ran_away, handed.state, state)
+            else:  # there is no later stage to need the memory, which is larger than the rest
+                state = _without_memory(state)
+            now = handed._replace(state=state, errors=errors, merit=merit, finished=finished)
+            return now._replace(stages=handed.stages + 1)
 
         note = steps, jnp.full_like(tol, jnp.inf), jnp.full_like(tol, jnp.inf)
-        return Stage(self.method, problem, handed.state, check, every, keep, note=note)
+        stage = Stage(self.method, problem, handed.state, check, every, keep, note=note)
+        return stage._replace(
+            point=lambda state, _: rescaled.point_from_units(state.x, handed.units)
+        )
 
     def _newton(self, handed: Standing, steps: Array, tol: Array) -> Stage:
-        problem, before = rescaled.rescale(self.problem, handed.units), handed.state
+        (problem, criteria), before = self._in_units(handed.units), handed.state
         method, stacked = Newton(self.x0), Stacked(problem, self.x0)
-        criteria = self._criteria()._replace(strict=True, preconditioner=newton.preconditioner)
+        criteria = criteria._replace(preconditioner=newton.preconditioner)
 
         def test(state: NewtonState, at: Occasion) -> Check:
             x, duals = method.estimate(problem, state)
@@ -199,9 +235,10 @@ class Large(Chosen):
         def keep(state: NewtonState, found: Check) -> Standing:
             (errors, merit), x, u, v = found.estimate
             finished = found.status == int(Status.STALLED)
-            moved = Recentred().moved(before, x, u, v)
+            moved, ray = self.method.moved(before, x, u, v), (state.x, state.u)  # type: ignore[attr-defined]
+            stages = handed.stages + 1
             return Standing(
-                moved, handed.units, errors, merit, finished, found.note[1], (state.x, state.u)
+                moved, handed.units, errors, merit, stages, finished, found.note[1], ray
             )
 
         near = handed.errors.residual <= _NEAR
@@ -210,17 +247,29 @@ class Large(Chosen):
         if stacked.unknowns <= newton.MOST_DENSE and any(t.is_indicator for t in problem.g):
             x = tree.where(near, x, stacked.variable(handed.ray[0]))
         state = method.start(problem, x, before._replace(u=u, v=v))
-        return Stage(
-            method, problem, state, check, 1, keep, newton.MOST_STEPS, note=(first, 0 * steps)
+        stage = Stage(method, problem, state, check, 1, keep, newton.MOST_STEPS)
+        return stage._replace(
+            note=(first, 0 * steps),
+            point=lambda _, found: rescaled.point_from_units(found.estimate[1], handed.units),
         )
 
     @only_checks
     def _diagnosis(self, handed: Standing, steps: Array, tol: Array) -> Stage:
-        problem = rescaled.rescale(self.problem, handed.units)
+        problem = self._in_units(handed.units)[0]
 
         def check(state: State, at: Occasion) -> Check:
             status = rays.diagnose(Stacked(problem, self.x0), *handed.ray)
             value, far = report.objective(problem, state)[0], jnp.full_like(tol, jnp.inf)
             return Check(None, value, far, handed.errors.residual, far, status)
 
-        return Stage(Still(), None, handed.state, check, 1, lambda *_: handed, budget=0)
+        return _still(handed, check)
+
+
+def _still(handed: Standing, check: Callable[[State, Occasion], Check]) -> Stage:
+    stage = Stage(Still(), None, handed.state, check, 1, lambda *_: handed, budget=0)
+    return stage._replace(point=lambda state, _: rescaled.point_from_units(state.x, handed.units))
+
+
+def _without_memory(state: State) -> State:
+    is_lean = isinstance(state.memory, RelaxedMemory)
+    return state._replace(memory=RelaxedMemory(state.memory.coupling)) if is_lean else state

@@ -16,9 +16,9 @@ from prisma_jax.methods.dense_newton.method import Newton
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.rescaled import is_entrywise
 from prisma_jax.methods.start import as_variable
 from prisma_jax.solver.chosen import Chosen
-from prisma_jax.solver.denoising import as_denoising
 from prisma_jax.solver.driver import Task
 from prisma_jax.solver.large import Large
 from prisma_jax.solver.options import default_tol, residual_tol
@@ -26,6 +26,8 @@ from prisma_jax.solver.prepare import prepare
 from prisma_jax.solver.regression import as_regression
 from prisma_jax.solver.small import Small
 from prisma_jax.terms.base import Term
+from prisma_jax.terms.composed import Composed
+from prisma_jax.terms.entrywise import SquaredL2
 
 # The error in x is about the square root of the gap, and Newton's method gains digits so cheaply
 # that in float64 this is the default: for a regression, and for denoising so few unknowns.
@@ -93,18 +95,29 @@ def plan(problem: Problem, x0: Tree, method: Method | None, has_tol: bool = Fals
     if method is None and (regression := as_regression(problem, x0, has_tol)):
         reason = "f is a known loss of a design matrix and the penalty is separable"
         return Plan(*regression, tight, reason)
-    if method is None and (denoising := as_denoising(problem, x0)):
-        reason = "f is a squared distance and g is a finite term of a linear map"
-        few = denoising[0].unknowns <= _FEW_TO_DENOISE
-        return Plan(*denoising, tight if few else default_tol(dtype), reason)
 
     arranged = Recentred().arrange(problem)
     (ready, valid), places = prepare(arranged, x0), problem.places_in(arranged)
+    if method is None and (squares := _as_denoising(arranged, x0)):
+        reason = "f is a squared distance and g is a penalty on a linear map"
+        tol = tight if tree.size(x0) <= _FEW_TO_DENOISE else default_tol(dtype)
+        task = Large.of(ready, x0, places, has_tol, squares)
+        return Plan(task, valid & squares.is_valid(), tol, reason)
     if method is not None or _is_small(ready, x0):
         reason = f"its {tree.size(x0)} unknowns are few enough to form its matrices"
         return Plan(Small(ready, x0, places), valid, residual_tol(dtype), reason)
-    task = Large.of(ready, x0, places, has_tol)
+    task = Large.of(ready, x0, places, has_tol, None)
     return Plan(task, valid, default_tol(dtype), "the problem is large and has no special form")
+
+
+def _as_denoising(problem: Problem, x0: Tree) -> SquaredL2 | None:
+    """f, if its curvature gives a gap. That takes one step for all entries, or an entrywise h."""
+    f, h = problem.f and problem.f.fun, problem.h
+    if type(f) is not SquaredL2 or any(term.is_indicator for term in problem.g):
+        return None
+    is_uniform = [leaf.ndim for leaf in jax.tree.leaves(f.weight)] == [0]
+    fits = is_uniform or h is None or is_entrywise(h, x0)
+    return f if fits and any(isinstance(term, Composed) for term in problem.g) else None
 
 
 def _is_small(problem: Problem, x0: Tree) -> bool:

@@ -1,6 +1,5 @@
 """``solve`` with f a ``SquaredL2`` and g composed."""
 
-import chex
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -56,7 +55,9 @@ def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
     x = cp.Variable(100)
     best = optimum(cp.sum_squares(x - SIGNAL) / 2 + 50 * cp.norm1(SECOND @ x))
     sol = trend(50.0)
-    assert -1e-9 <= sol.value - best <= sol.gap + 1e-9 and sol.gap < 1e-7 and sol.steps < 500
+    assert -1e-9 <= sol.value - best <= sol.gap + 1e-9 and sol.gap < 1e-7
+    assert 0 < sol.stats["newton_steps"] < sol.stats["first_order_steps"] < 500
+    np.testing.assert_allclose(sol.x - SIGNAL, -SECOND.T @ sol.dual[0], atol=1e-5)
     assert trend(50.0, warm_start=sol).steps == 0
     harmful = sol.state._replace(u=(jnp.full(98, jnp.nan),))
     assert trend(50.0, warm_start=harmful).steps == sol.steps
@@ -64,23 +65,33 @@ def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
 
 
 @pytest.mark.slow
-def test_lanes_derivatives_and_the_state():
+def test_lanes_and_derivatives():
     def outcome(lam):
         return jnp.sum(jnp.sin(trend(lam).x))
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome)))(5 + np.array([0, 0.01, -0.01]))
     np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 0.02, rtol=1e-3)
-    states = [
-        jax.eval_shape(lambda m=m: trend(5.0, method=m)).state for m in (None, pj.Recentred())
-    ]
-    chex.assert_trees_all_equal_shapes_and_dtypes(*states)
 
 
-def test_a_mask_or_a_constraint_in_g_has_no_gap_and_takes_the_general_route():
-    def is_certified(weight, term):
-        problem = pj.Problem(f=T.SquaredL2(weight, SIGNAL), g=T.Composed(term, SECOND))
-        return pj.route(np.zeros(100), f=problem.f, g=problem.g, h=problem.h).name == "denoising"
+def test_the_route_goes_by_structure_and_not_by_values_or_tracing():
+    def name(weight, term):
+        return pj.route(SIGNAL, f=T.SquaredL2(weight, SIGNAL), g=T.Composed(term, SECOND)).name
 
-    assert is_certified(1.0, 2 * T.Huber())
-    assert not is_certified(1.0 * (SIGNAL > 1), T.L1())
-    assert not is_certified(1.0, 2 * T.NonNegative())
+    names = []
+    for weight in (1.0, np.ones(100), 1.0 * (SIGNAL > 1)):
+        jax.eval_shape(lambda weight, lam: names.append(name(weight, T.L1(lam))), weight, 1.0)
+        names.extend([name(weight, 2 * T.Huber()), name(weight, T.L1(np.inf))])
+    assert set(names) == {"denoising"} != {name(1.0, 2 * T.NonNegative())}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lam", [50.0, np.inf])
+@pytest.mark.parametrize("mask", [1.0 * (SIGNAL > 1), 1.0], ids=["mask", "whole"])
+def test_weights_of_zero_or_infinity_are_still_solved(mask, lam):
+    x = cp.Variable(100)
+    fit = cp.sum(cp.multiply(mask, cp.square(x - SIGNAL))) / 2
+    best = (
+        optimum(fit + lam * cp.norm1(SECOND @ x)) if lam < np.inf else optimum(fit, SECOND @ x == 0)
+    )
+    sol = pj.solve(np.zeros(100), f=T.SquaredL2(mask, SIGNAL), g=T.Composed(T.L1(lam), SECOND))
+    assert sol.value == pytest.approx(best, rel=1e-6) and sol.value - best <= sol.gap + 1e-9

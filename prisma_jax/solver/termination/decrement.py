@@ -4,6 +4,7 @@ Magnitudes come from random products, entry by entry, so that the units of a var
 no error. Conjugate gradients approach the decrement from below.
 """
 
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,9 +16,11 @@ from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods import kkt
+from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.scaling import Scaling, equilibrate, magnitude, typical, typical_force
 from prisma_jax.methods.stacked import Map, Stacked
 from prisma_jax.methods.start import objective_size
+from prisma_jax.methods.state import State
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.termination.residuals import Residuals
 from prisma_jax.terms.composed import Composed
@@ -40,6 +43,19 @@ Preconditioner = Callable[[Map, Array, Array], Map]
 def jacobi(matvec: Map, shift: Array, diagonal: Array) -> Map:
     """The preconditioner that needs no matrix."""
     return lambda r: r / diagonal
+
+
+class Kind(enum.Enum):
+    """How far the decrement is pursued.
+
+    Images and semidefinite programmes are degenerate: many directions are flat and lead nowhere,
+    so conjugate gradients would never end. Their entries share their units.
+    """
+
+    GENERAL = "to the end, or a bound on what is left counts as error"
+    IMAGE = "as far as the budget goes"
+    SEMIDEFINITE = "not at all: the solution is taken to lie within ‖x‖ of x"
+    DENOISING = "not at all: there is always a gap"
 
 
 class Magnitudes(NamedTuple):
@@ -68,22 +84,27 @@ class Tested(NamedTuple):
 
 
 def magnitudes(
-    stacked: Stacked, x: Array, gradient: Array, y: Array, scaling: Scaling | None
+    stacked: Stacked, x: Array, gradient: Array, y: Array, norms: tuple[Array, ...] | None = None
 ) -> Magnitudes:
-    """With no ``scaling`` they are measured. With one, the entries are taken to be alike."""
-    of_g, hessian = jnp.arange(stacked.rows) < stacked.smoothed, stacked.curvature(x)[1]
-    image, force = abs(stacked.image(x)), abs(gradient)
-    if scaling is None:
+    """From a few random products. Given each ‖Kᵢ‖², the entries are taken to share their units."""
+    hessian, image = stacked.curvature(x)[1], abs(stacked.image(x))
+    if norms is None:
         scaling = equilibrate(stacked, hessian)
-        if any(isinstance(term, Composed) for term in stacked.problem.g):
-            image = magnitude(stacked.image, x)
-            force += magnitude(stacked.pull, jnp.where(of_g, y, 0))
     else:
-        image += typical(x) * scaling.rows
-    force = jnp.maximum(force, abs(stacked.pull(jnp.where(of_g, y, 0))))
+        pairs, ones = zip(stacked.arguments, (*norms, 1), strict=False), jnp.ones_like(x)
+        rows = [jnp.full(tree.size(like), norm**0.5, x.dtype) for like, norm in pairs]
+        scaling = Scaling(ones, jnp.concatenate(rows), magnitude(hessian, ones))
+    force, y = abs(gradient), jnp.where(jnp.arange(stacked.rows) < stacked.smoothed, y, 0)
+    if any(isinstance(term, Composed) for term in stacked.problem.g):
+        image, force = magnitude(stacked.image, x), force + magnitude(stacked.pull, y)
+    else:
+        force += abs(stacked.pull(y))
     units, _, curvature = scaling
     length, push = typical(x / units), typical_force(force, x, units)
-    stiffness = jnp.maximum(tree.ratio(push, length), typical(curvature * units**2))
+    # Without units of their own, the stiffest entries must not set the step of all.
+    least = typical(curvature * units**2)
+    stiffness = tree.ratio(push, length)
+    stiffness = tree.positive_or(stiffness, least) if norms else jnp.maximum(stiffness, least)
     step = 1 / tree.positive_or(stiffness, 1)
     return Magnitudes(scaling, image, force, length, push, curvature @ x**2, step)
 
@@ -92,7 +113,7 @@ def multipliers(stacked: Stacked, point: Tree, u: tuple[Tree, ...]) -> Multiplie
     """What the derivative needs at a solution, from a guess at g's multipliers."""
     x, has_h = tree.to_vector(point), stacked.problem.h is not None
     gradient, y = stacked.smooth(x)[1], stacked.join(u + (stacked.like,) * has_h)
-    sizes = magnitudes(stacked, x, gradient, y, None)
+    sizes = magnitudes(stacked, x, gradient, y)
     if has_h:
         y = y.at[stacked.smoothed :].set(-gradient - stacked.pull(y))
     units, rows, curvature = sizes.scaling
@@ -103,32 +124,31 @@ def multipliers(stacked: Stacked, point: Tree, u: tuple[Tree, ...]) -> Multiplie
 
 
 def test(
-    stacked: Stacked,
-    point: Tree,
+    problem: Problem,
+    state: State,
     found: Residuals,
+    dual: Array,
     tol: Array,
     budget: ArrayLike,
-    *,
-    proved: ArrayLike = False,
-    strict: bool = True,
-    scaling: Scaling | None = None,
-    preconditioner: Preconditioner = jacobi,
+    proved: ArrayLike,
+    kind: Kind,
+    preconditioner: Preconditioner,
 ) -> Tested:
-    """The four errors at ``point``, for at most ``budget`` products with the Hessian.
+    """The four errors at ``state.x``, for at most ``budget`` products with the Hessian.
 
-    If ``strict``, a bound on what the budget left unseen counts as error. If the objective is
-    ``proved`` by a gap, only the constraints are left to test.
+    If the objective is ``proved`` by a gap, only the constraints are left to test.
     """
-    x, y, z = tree.to_vector(point), stacked.join(found.y), stacked.join(found.z)
-    sizes = magnitudes(stacked, x, tree.to_vector(found.gradient), y, scaling)
+    stacked, x = Stacked(problem, state.x), tree.to_vector(state.x)
+    y, z, r = stacked.join(found.y), stacked.join(found.z), tree.to_vector(found.r)
+    norms = None if kind is Kind.GENERAL else state.norms
+    sizes = magnitudes(stacked, x, tree.to_vector(found.gradient), y, norms)
     units, rows, curvature = sizes.scaling
     eps, cancelled = rounding.eps(x), rounding.cancellation(x)
-    steps = sizes.step * (rows**2 if scaling is not None else stacked.tied(rows**2))
 
     misses = zip(found.outside, stacked.split(stacked.image(x) - z), strict=True)
     missed = stacked.join(tuple(tree.scale(outside, p) for outside, p in misses))
     # A linear objective can leave units that no scaling sees, so there a typical entry says less.
-    floor = kkt.FLOOR / kkt.OBJECTIVE if strict else kkt.FLOOR
+    floor = kkt.FLOOR / kkt.OBJECTIVE if kind is Kind.GENERAL else kkt.FLOOR
     room = sizes.image + floor * sizes.length * rows
     primal = jnp.max(kkt.relative(missed, room, cancelled * abs(z)), initial=0)
 
@@ -147,28 +167,40 @@ def test(
         forgiven = is_zero & (error <= _AT_ZERO * noise)
         return jnp.where(forgiven | (beyond == 0), 0, beyond / objective)
 
-    dual = jnp.where(proved, 0, found.dual)
+    dual = jnp.where(proved, 0, dual)
     errors = kkt.Errors(primal, dual, relative(found.fenchel_young), 0 * primal)
 
-    # A damping that turns a slope of rounding size into the decrement that is allowed.
-    looser = jnp.maximum(tol / default_tol(x.dtype), 1)
-    flat = jnp.minimum(_FLAT[jnp.finfo(x.dtype).bits] * looser**3, looser * default_tol(x.dtype))
-    slopes = flat * (sizes.force + kkt.FLOOR * sizes.typical_force / units)
-    allowed = kkt.OBJECTIVE * tol * objective + noise
-    damping = slopes * tree.ratio(slopes, allowed) + (eps / units) ** 2 / sizes.step
-    diagonal = curvature + 1 / (sizes.step * units**2) + damping
-
     wanted = jnp.logical_not(proved) & ((errors.worst <= tol) | (found.fenchel_young <= noise))
-    budget = jnp.where(wanted, budget, 0)
-    local = _Local(stacked, stacked.curvature(x)[1], z + steps * y, steps, damping, diagonal)
-    end = _newton_steps(local, y, tree.to_vector(found.r), allowed, budget, preconditioner)
-    # A start far along a near-null direction leaves x there, and a slope too small to see then
-    # costs this much.
-    decrement = end.decrement + jnp.where(is_zero, 0, abs(damping * end.move) @ abs(x))
-    decrement += end.unseen if strict else 0
+    if kind is Kind.SEMIDEFINITE:
+        decrement = tree.norm(r) * tree.norm(x)
+    else:
+        allowed = kkt.OBJECTIVE * tol * objective + noise
+        steps = sizes.step * (rows**2 if kind is Kind.IMAGE else stacked.tied(rows**2))
+        damping = _damping(sizes, tol, allowed)
+        diagonal = curvature + 1 / (sizes.step * units**2) + damping
+        local = _Local(stacked, stacked.curvature(x)[1], z + steps * y, steps, damping, diagonal)
+        budget = jnp.where(wanted, budget, 0).astype(jnp.int32)
+        if kind is Kind.IMAGE:
+            end = _newton_step(local, local.w, r, 2 * allowed, allowed, budget, preconditioner)
+            end = end._replace(unseen=0 * allowed)
+        else:
+            end = _newton_steps(local, y, r, allowed, budget, preconditioner)
+        # A start far along a near-null direction leaves x there, and a slope too small to see then
+        # costs this much.
+        held_back = jnp.where(is_zero, 0, abs(damping * end.move) @ abs(x))
+        decrement = end.decrement + end.unseen + held_back
     exhausted = wanted & (found.fenchel_young + decrement <= noise) & ~is_zero
     exhausted &= primal <= jnp.maximum(tol, rounding.slack(x))
     return Tested(errors._replace(decrement=jnp.where(wanted, relative(decrement), 0)), exhausted)
+
+
+def _damping(sizes: Magnitudes, tol: Array, allowed: Array) -> Array:
+    """It turns a slope of rounding size into the decrement that is ``allowed``."""
+    units, default = sizes.scaling.variables, default_tol(tol.dtype)
+    looser = jnp.maximum(tol / default, 1)
+    flat = jnp.minimum(_FLAT[8 * tol.dtype.itemsize] * looser**3, looser * default)
+    slopes = flat * (sizes.force + kkt.FLOOR * sizes.typical_force / units)
+    return slopes * tree.ratio(slopes, allowed) + (rounding.eps(tol) / units) ** 2 / sizes.step
 
 
 class _Local(NamedTuple):
@@ -182,47 +214,61 @@ class _Local(NamedTuple):
     diagonal: Array
 
 
-class _Progress(NamedTuple):
+class _Step(NamedTuple):
     move: Array
     decrement: Array
     unseen: Array  # a bound on what more products would have added to it
-    budget: Array
-    left: Array  # Newton steps
+    products: Array
+
+
+def _newton_step(
+    local: _Local,
+    w: Array,
+    slope: Array,
+    plenty: Array,
+    allowed: Array,
+    budget: Array,
+    make: Preconditioner,
+) -> _Step:
+    """One damped step, with the envelope's Hessian at w. It ends once it has gained ``plenty``."""
+    stacked, hessian, _, steps, damping, diagonal = local
+    stiffness = stacked.smoothing(w, steps)[1]
+
+    def matvec(d: Array) -> Array:
+        return hessian(d) + stacked.pull(stiffness(stacked.image(d)))
+
+    move, unseen, products = conjugate_gradients(
+        matvec,
+        damping,
+        -slope,
+        make(matvec, damping, diagonal),
+        tol=rounding.eps(w),
+        enough=allowed / 10,
+        plenty=plenty,
+        max_steps=budget,
+    )
+    return _Step(move, abs(slope @ move), unseen, products)
 
 
 def _newton_steps(
-    local: _Local, y: Array, r: Array, allowed: Array, budget: ArrayLike, make: Preconditioner
-) -> _Progress:
-    """Damped steps from the slope r, until one gains nothing or their sum passes ``allowed``."""
-    stacked, hessian, w, steps, damping, diagonal = local
+    local: _Local, y: Array, r: Array, allowed: Array, budget: Array, make: Preconditioner
+) -> _Step:
+    """Steps from the slope r, until one gains nothing or their sum passes ``allowed``."""
+    stacked, hessian, w, steps, damping, _ = local
 
-    def advance(old: _Progress) -> _Progress:
+    def advance(carry: tuple[_Step, Array]) -> tuple[_Step, Array]:
+        old, left = carry
         there = w + stacked.image(old.move)
-        z, stiffness = stacked.smoothing(there, steps)
-        change = jnp.where(old.left == _MOST_NEWTON_STEPS, 0, (there - z) / steps - y)
-        change = jnp.where(abs(change) * steps > rounding.cancellation(w) * abs(there), change, 0)
+        change = (there - stacked.prox(there, steps)) / steps - y
+        is_real = abs(change) * steps > rounding.cancellation(w) * abs(there)
+        change = jnp.where(is_real & (old.products > 0), change, 0)
         slope = r + hessian(old.move) + damping * old.move + stacked.pull(change)
+        plenty = 2 * allowed - old.decrement
+        new = _newton_step(local, there, slope, plenty, allowed, budget - old.products, make)
+        total = tree.add(old, new)
+        goes_on = (new.products > 1) & (total.decrement <= allowed) & (new.unseen == 0)
+        return total, jnp.where(goes_on, left - 1, 0)
 
-        def matvec(d: Array) -> Array:
-            return hessian(d) + stacked.pull(stiffness(stacked.image(d)))
-
-        d, unseen, taken = conjugate_gradients(
-            matvec,
-            damping,
-            -slope,
-            make(matvec, damping, diagonal),
-            tol=rounding.eps(r),
-            enough=allowed / 10,
-            plenty=2 * allowed - old.decrement,
-            max_steps=old.budget,
-        )
-        decrement, budget = old.decrement + abs(slope @ d), old.budget - taken
-        goes_on = (taken > 1) & (decrement <= allowed) & (unseen == 0)
-        left = jnp.where(goes_on, old.left - 1, 0)
-        return _Progress(old.move + d, decrement, unseen, budget, left)
-
-    zero, budget = jnp.zeros_like(allowed), jnp.asarray(budget, jnp.int32)
-    first = _Progress(
-        0 * r, zero, zero, budget, jnp.where(budget > 0, jnp.int32(_MOST_NEWTON_STEPS), 0)
-    )
-    return lax.while_loop(lambda s: s.left > 0, advance, first)
+    none = _Step(jnp.zeros_like(r), 0 * allowed, 0 * allowed, jnp.int32(0))
+    rounds = jnp.where(budget > 0, jnp.int32(_MOST_NEWTON_STEPS), 0)
+    return lax.while_loop(lambda carry: carry[1] > 0, advance, (none, rounds))[0]

@@ -5,7 +5,8 @@ A convex f lies above its tangent at x. So for any y in the domain of g*, with r
     F(x) − F* ≤ [g(Kx) + g*(y) − ⟨y, Kx⟩] + [h(x) + h*(−r) + ⟨r, x⟩].
 
 Both brackets are Fenchel–Young gaps. A prox gives y and g*(y), so g needs no formula, and f needs
-no conjugate. The bound is finite when h* is: for a bounded set, or a strongly convex h.
+no conjugate. The bound is finite when h* is: for a bounded set, or a strongly convex h. An f
+that is known to be strongly convex lends h its curvature, and then any h will do.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,10 @@ from jax import Array
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import scattered
+from prisma_jax.methods import kernel
 from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.state import State
+from prisma_jax.solver.termination.residuals import Residuals
 from prisma_jax.terms.base import Term, UnknownConjugate
 
 
@@ -87,12 +91,48 @@ def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgr
     return Gap(jnp.where(inside & _is_cofinite(h, x) & (bound >= 0), bound, jnp.inf), error)
 
 
+def strongly_convex_gap(
+    problem: Problem, state: State, found: Residuals, weights: Tree
+) -> tuple[Gap, Array]:
+    """The bound for an f whose Hessian is diag(``weights``); and whether the optimum is zero.
+
+    It is summed from differences, so an offset in x costs it no digits. A weight of zero gives inf.
+    """
+    x, h, ys = state.x, problem.h, found.y[: len(problem.g)]
+    steps = jax.tree.map(lambda w, leaf: jnp.full(leaf.shape, 1 / w), weights, x)
+    r = found.r if h is None else tree.sub(found.r, found.y[-1])
+    move, second = tree.times(steps, r), 0 * found.value
+    if h is not None:
+        best = h.metric_prox(tree.sub(x, move), steps)
+        move, second = tree.sub(x, best), h.value_at_prox(x) - h.value_at_prox(best)
+    second += tree.dot(move, tree.add(r, tree.times(weights, move), -0.5))
+
+    # Rounding x moves each Kx by about eps·‖K‖·‖x‖. Over many entries, its effects mostly cancel.
+    eps, terms = rounding.eps(x), found.value - found.smooth
+    floor = rounding.accumulation(x) * tree.norm(x) * tree.norm(kernel.weighted(state, ys))
+    least = eps**2 * tree.dot(x, tree.times(weights, x))
+    error = rounding.cancellation(x) * (found.smooth + abs(terms)) + least
+    error += floor / tree.size(x) ** 0.5
+    bound = found.fenchel_young + jnp.maximum(second, 0) + error
+    is_convex = jnp.stack([jnp.all(w > 0) for w in jax.tree.leaves(weights)]).all()
+
+    # The optimum is zero if x is f's minimum, and each Kx a zero of its term, but for rounding.
+    parts = zip(problem.outer, problem.images(x), found.z, state.norms, strict=False)
+    vanished = (found.smooth <= least) & (bound <= terms + 2 * error + floor)
+    for term, image, z, norm in parts:
+        missed = tree.norm(tree.sub(image, z)) / norm**0.5
+        vanished &= (missed <= eps * tree.norm(x)) & (term.value_at_prox(z) == 0)
+    vanished &= h is None or h.value_at_prox(x) == 0
+    bound = jnp.where(is_convex & (bound < jnp.inf), bound, jnp.inf)
+    return Gap(bound, floor + 2 * error), vanished & is_convex
+
+
 def _is_cofinite(h: Term, like: Tree) -> Array:
     """Whether h* is finite far out on both sides of every entry.
 
     At the edge of its domain a conjugate forgives rounding, relative to the largest entry. A slope
     forgiven so can be followed without end, so it proves nothing.
     """
-    far = float(jnp.finfo(tree.real_dtype(like)).max) ** 0.4
+    far = rounding.limits(like).max ** 0.4
     probe = jax.tree.map(lambda noise: far * (2 + noise), scattered(like))
     return h.conjugate(probe)[1] & h.conjugate(tree.scale(-1, probe))[1]

@@ -13,6 +13,7 @@ from jax import Array
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
+from prisma_jax.methods import kernel
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
 from prisma_jax.terms.base import Term
@@ -39,7 +40,7 @@ def at_state(problem: Problem, state: State, keeps_v: bool) -> Residuals:
 
     ‖x‖/‖u‖ weighs its two halves alike, as a method's vanishing β does not.
     """
-    force = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, state.norms), state.u)))
+    force = tree.norm(kernel.weighted(state, state.u))
     most = state.beta * tree.cast(state.steps + 1, state.beta)
     beta = jnp.clip(tree.ratio(tree.norm(state.x), force), state.beta, most)
     L = state.smoothness + (1 / state.beta if problem.g else 0)
