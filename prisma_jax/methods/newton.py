@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding, tree
@@ -24,6 +25,7 @@ from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.rescaled import is_entrywise
 from prisma_jax.methods.scaling import (
     equilibrate,
     magnitude,
@@ -85,6 +87,7 @@ class NewtonState(NamedTuple):
     x: Array
     u: Array
     centre: Array
+    predicted: Array  # the dual point of the last full step, by its linear model
     beta: Array
     longer: Array  # a step at which rounding does not hide the envelope's gradient
     rho: Array
@@ -117,7 +120,7 @@ class Newton(Method):
         )
         sizes = jnp.zeros(2, x.dtype)
         return NewtonState(
-            x, u, x, rows, rows, x, x, rows, rows, x, sizes, far, sizes,
+            x, u, x, u, rows, rows, x, x, rows, rows, x, sizes, far, sizes,
             jnp.int32(0), jnp.int32(0), schedule,
         )  # fmt: skip
 
@@ -137,7 +140,12 @@ class Newton(Method):
         z, stiffness = stacked.smoothing(w, s.beta)
         y = _envelope_gradient(stacked, s, w, z)
         slope = gradient + stacked.pull(y) + s.rho * (s.x - s.centre)
-        d, products = _direction(stacked, s, hessian, stiffness, -slope)
+        secant = _secants(stacked, s, z, y, stiffness)
+
+        def damped(change: Array) -> Array:
+            return stiffness(change) + secant * change
+
+        d, products = _direction(stacked, s, hessian, damped, -slope)
         along, decrement = stacked.image(d), -slope @ d
 
         def slope_at(a: Array) -> tuple[Array, Array]:
@@ -157,7 +165,8 @@ class Newton(Method):
         moved = s.beta @ (y - s.u) ** 2 + s.rho @ (s.x - s.centre) ** 2
         solved = ~(decrement > _ROUND_ACCURACY**2 * moved + blur)
         solved |= s.taken + 1 >= _longest_round(x.size)
-        s = s._replace(x=x, taken=s.taken + 1, owed=products // _PRODUCTS_A_STEP)
+        s = s._replace(x=x, predicted=y + damped(along), taken=s.taken + 1)
+        s = s._replace(owed=products // _PRODUCTS_A_STEP)
         return tree.where(solved, _end_round(s, y_new), s)
 
     def stalled(self, state: NewtonState) -> Array:
@@ -227,6 +236,25 @@ def _envelope_gradient(stacked: Stacked, s: NewtonState, w: Array, z: Array) -> 
     """(w − z)/β, whose rounding a small β magnifies. A longer step from z gives it cleaner."""
     again = z + s.longer * ((w - z) / s.beta)
     return (again - stacked.prox(again, s.longer)) / s.longer
+
+
+def _secants(stacked: Stacked, s: NewtonState, z: Array, y: Array, stiffness: Map) -> Array:
+    """Extra curvature for each row that is predicted to return to a kink which it has left.
+
+    Its own is zero, so a step would overshoot, and the line search would shorten it for all rows.
+    The secant to the predicted multiplier is the primal-dual Newton method of Chan, Golub and
+    Mulet (1999); for an inequality it is an interior-point method's multiplier over slack.
+    """
+    steps = natural_steps(stacked, s)
+    w = z + steps * s.predicted
+    there = stacked.prox(w, steps)
+    change = y - (w - there) / steps
+    change = jnp.where(abs(change) * steps > rounding.cancellation(w) * abs(w), change, 0)
+    slopes = jnp.clip(tree.ratio(change, z - there + s.beta * change), 0, 1 / s.beta)
+    pairs = zip(stacked.terms, stacked.arguments, strict=True)
+    alone = [np.full(tree.size(like), is_entrywise(term, like)) for term, like in pairs]
+    is_flat = np.concatenate([np.zeros(0, bool), *alone]) & (stiffness(s.beta) < 0.5)
+    return jnp.where(is_flat, slopes, 0)
 
 
 def _direction(
