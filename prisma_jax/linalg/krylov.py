@@ -1,7 +1,7 @@
 """Krylov methods: for symmetric operators, and for least squares."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,21 +119,21 @@ def largest_eigenvalue(matvec: Operator, like: Tree, *, steps: int) -> Array:
     return eigenvalues(jnp.diag(diagonal) + jnp.diag(below[:-1], -1) + jnp.diag(below[:-1], 1))[-1]
 
 
-def scattered(like: Tree, seed: int = 0) -> Tree:
+def scattered(like: Tree, seed: Any = 0) -> Tree:
     """A fixed pseudo-random tree with entries in (−1, 1).
 
     An integer hash of the index compiles in a fraction of the time that ``jax.random`` takes.
     """
 
-    def fill(leaf: Array, salt: int) -> Array:
-        bits = lax.iota(jnp.uint32, leaf.size) + jnp.uint32(salt * 0x9E3779B9 % 2**32)
+    def fill(leaf: Array, salt: Any) -> Array:
+        bits = lax.iota(jnp.uint32, leaf.size) + jnp.uint32(salt) * jnp.uint32(0x9E3779B9)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # the constants of MurmurHash3's mixer
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
         return ((bits >> 8).astype(leaf.dtype) / 2**23 - 1).reshape(leaf.shape)
 
     leaves, structure = jax.tree.flatten(like)
     first = 1 + seed * len(leaves)
-    return jax.tree.unflatten(structure, [fill(leaf, i) for i, leaf in enumerate(leaves, first)])
+    return jax.tree.unflatten(structure, [fill(leaf, first + i) for i, leaf in enumerate(leaves)])
 
 
 class _Conjugate(NamedTuple):

@@ -26,6 +26,9 @@ from prisma_jax.terms.composed import Composed
 # A length within this factor of the typical one may differ only by the noise of its estimate.
 _ALIKE = 2.0
 
+# One row that is wrongly scaled up shortens every step, so its estimate must very rarely be so.
+_PROBES = 32
+
 
 class Units(NamedTuple):
     """Real trees shaped like x and like each Kᵢx. None stands for ones."""
@@ -34,26 +37,33 @@ class Units(NamedTuple):
     rows: tuple[Tree, ...]
 
 
-def choose(problem: Problem, x: Tree) -> Units:
-    """Equilibrate the Hessian at x and the maps of g, as far as the terms allow."""
+def choose(problem: Problem, x: Tree, weights: Tree = None) -> Units:
+    """Equilibrate the Hessian at x and the maps of g, as far as the terms allow.
+
+    Given the ``weights`` of a diagonal Hessian, only that is equilibrated.
+    """
     stacked = Stacked(problem, x)
     free = [is_entrywise(*pair) for pair in zip(stacked.terms, stacked.arguments, strict=True)]
     mapped = [isinstance(term, Composed) for term in (*problem.g, problem.h)]
     units, of_x = jnp.ones(stacked.unknowns, tree.real_dtype(x)), None
     if all(is_free or is_mapped for is_free, is_mapped in zip(free, mapped, strict=False)):
-        found = equilibrate(stacked, stacked.curvature(tree.to_vector(x))[1]).variables
-        of_x = _rounded(tree.moduli(stacked.variable(found)), _typical(found))
+        if weights is None:
+            hessian = stacked.curvature(tree.to_vector(x))[1]
+            found = tree.moduli(stacked.variable(equilibrate(stacked, hessian, _PROBES).variables))
+        else:
+            found = jax.tree.map(jax.lax.rsqrt, weights)
+        of_x = _rounded(found, _typical(tree.to_vector(found)))
         units = tree.to_vector(jax.tree.map(_in_both_parts, of_x, x))
 
     def rows_of(term: Term, like: Tree) -> Tree:
         image = unwrap(term)[1]
-        lengths = magnitude(lambda x: tree.to_vector(image(stacked.variable(x))), units)
+        lengths = magnitude(lambda x: tree.to_vector(image(stacked.variable(x))), units, _PROBES)
         lengths = tree.moduli(tree.from_vector(lengths, like))
         return _rounded(lengths, _typical(tree.to_vector(lengths)))
 
     parts = zip(problem.g, stacked.arguments, free, mapped, strict=False)
     rows = (
-        (rows_of(term, like) if is_free else None) if is_mapped else of_x
+        (rows_of(term, like) if is_free and weights is None else None) if is_mapped else of_x
         for term, like, is_free, is_mapped in parts
     )
     return Units(of_x, tuple(rows))
@@ -66,7 +76,9 @@ def _in_both_parts(units: Array, like: Array) -> Array:
 def _typical(sizes: Array) -> Array:
     """The geometric mean of the positive sizes."""
     logs = jnp.log(tree.positive_or(sizes, 1))
-    return jnp.exp(tree.ratio(jnp.sum(logs), jnp.sum(sizes > 0, dtype=logs.dtype)))
+    return jnp.exp(
+        tree.ratio(jnp.sum(logs), jnp.sum(tree.positive_or(sizes, 0) > 0, dtype=logs.dtype))
+    )
 
 
 def _rounded(sizes: Tree, typical: Array) -> Tree:

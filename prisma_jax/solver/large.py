@@ -61,6 +61,7 @@ class Standing(NamedTuple):
     units: Units
     errors: kkt.Errors
     merit: Array
+    gap: Array
     stages: Array  # how many have run
     finished: Array  # whether only rounding is left, so that no other stage can gain
     newton_steps: Array
@@ -106,11 +107,14 @@ class Large(Chosen):
     def _is_image(self) -> bool:
         return self.is_image
 
+    def _weights(self) -> Tree:
+        return jax.tree.map(jnp.real, matched(self.squares.weight, self.x0, "weight"))  # type: ignore[union-attr]
+
     def _in_units(self, units: Units) -> tuple[Problem, checks.Criteria]:
         """The rescaled problem, and its test."""
         problem, weights, lipschitz = rescaled.rescale(self.problem, units), None, None
         if self.squares:
-            weights = jax.tree.map(jnp.real, matched(self.squares.weight, self.x0, "weight"))
+            weights = self._weights()
             if self.kind is Kind.DENOISING:  # a number spares each check an array
                 weights = jax.tree.map(lambda leaf: leaf.ravel()[0], weights)
             elif units.x is not None:
@@ -125,7 +129,9 @@ class Large(Chosen):
         if self.kind is Kind.DENOISING:
             center = matched(self.squares.center, x0, "center")  # type: ignore[union-attr]
             x0 = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), center, x0)
-        elif self.squares or not self.is_image:
+        elif self.squares:
+            units = rescaled.choose(self.problem, x0, self._weights())
+        elif not self.is_image:
             inside = h.prox(x0, 1.0) if h is not None and h.is_indicator else x0
             units = rescaled.choose(self.problem, inside)
         problem, x0 = self._in_units(units)[0], rescaled.point_in_units(x0, units)
@@ -134,7 +140,7 @@ class Large(Chosen):
         if self._has_newton:
             ray = tree.to_vector(x0), jnp.zeros(Stacked(problem, x0).rows, far.dtype)
         errors = kkt.Errors(far, far, far, far)
-        return Standing(state, units, errors, far, zero, jnp.asarray(False), zero, ray)
+        return Standing(state, units, errors, far, far, zero, jnp.asarray(False), zero, ray)
 
     def stages(self) -> Sequence[StageMaker]:
         """A first stage cannot be run again, so it only starts, and the steps compile once."""
@@ -194,7 +200,9 @@ class Large(Chosen):
             else:  # there is no later stage to need the memory, which is larger than the rest
                 state = _without_memory(state)
             now = handed._replace(state=state, errors=errors, merit=merit, finished=finished)
-            return now._replace(stages=handed.stages + 1)
+            return now._replace(
+                gap=jnp.where(ran_away, jnp.inf, found.gap), stages=handed.stages + 1
+            )
 
         note = steps, jnp.full_like(tol, jnp.inf), jnp.full_like(tol, jnp.inf)
         stage = Stage(self.method, problem, handed.state, check, every, keep, note=note)
@@ -220,7 +228,7 @@ class Large(Chosen):
         far = jnp.full_like(tol, jnp.inf)
         given = checks.Findings(handed.errors, handed.merit), before.x, before.u, before.v
         value = report.objective(problem, before)[0]
-        first = Check(given, value, far, handed.errors.residual, far, jnp.int32(RUNNING))
+        first = Check(given, value, handed.gap, handed.errors.residual, far, jnp.int32(RUNNING))
         first = first._replace(waits=jnp.asarray(False))
 
         def check(state: NewtonState, at: Occasion) -> Check:
@@ -238,7 +246,7 @@ class Large(Chosen):
             moved, ray = self.method.moved(before, x, u, v), (state.x, state.u)  # type: ignore[attr-defined]
             stages = handed.stages + 1
             return Standing(
-                moved, handed.units, errors, merit, stages, finished, found.note[1], ray
+                moved, handed.units, errors, merit, found.gap, stages, finished, found.note[1], ray
             )
 
         near = handed.errors.residual <= _NEAR
@@ -260,7 +268,7 @@ class Large(Chosen):
         def check(state: State, at: Occasion) -> Check:
             status = rays.diagnose(Stacked(problem, self.x0), *handed.ray)
             value, far = report.objective(problem, state)[0], jnp.full_like(tol, jnp.inf)
-            return Check(None, value, far, handed.errors.residual, far, status)
+            return Check(None, value, handed.gap, handed.errors.residual, far, status)
 
         return _still(handed, check)
 
