@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import prisma_jax as pj
-from benchmarks.hunt.planted import FAMILIES, SHAPES
-from benchmarks.hunt.search import PROMISE, hunt
+from benchmarks.hunt.planted import SHAPES
+from benchmarks.hunt.search import PROMISE, families, hunt
 
 
 def main() -> int:
@@ -20,7 +20,8 @@ def main() -> int:
     parser.add_argument("--size", choices=list(SHAPES), default="small")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    seeds = range(options.first_seed, options.first_seed + options.problems // len(FAMILIES))
+    names = families(options.size)
+    seeds = range(options.first_seed, options.first_seed + options.problems // len(names))
 
     columns = [
         "Precision",
@@ -35,7 +36,7 @@ def main() -> int:
     print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
     failed = False
     for dtype in options.precision or PROMISE:
-        for name in FAMILIES:
+        for name in names:
             found = hunt(name, dtype, seeds, size=options.size)
             share = np.mean([one.status == pj.Status.CONVERGED for one in found])
             flags = [

@@ -26,7 +26,11 @@ class Shape(NamedTuple):
     side: int
 
 
-SHAPES = {"small": Shape(40, 7, 9, 3), "large": Shape(300, 150, 200, 12)}
+SHAPES = {
+    "small": Shape(40, 7, 9, 3),
+    "large": Shape(300, 150, 200, 12),
+    "larger": Shape(400, 260, 280, 17),
+}
 
 
 class Family(NamedTuple):

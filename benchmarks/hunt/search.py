@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import prisma_jax as pj
+from benchmarks.hunt import large
 from benchmarks.hunt.planted import FAMILIES, SHAPES, Data, Family
 
 # By precision: the relative error that CONVERGED promises, and that allowed in a gradient.
@@ -30,6 +31,11 @@ class Finding(NamedTuple):
     wrong_slope: bool
 
 
+def families(size: str) -> dict[str, Family]:
+    """The size called larger is past the small route's limit, and has families of its own."""
+    return large.FAMILIES if size == "larger" else FAMILIES
+
+
 def hunt(
     name: str,
     dtype: str,
@@ -40,10 +46,12 @@ def hunt(
     method: Any = None,
 ) -> list[Finding]:
     """Solve the problems of one family with these seeds."""
-    family, findings = FAMILIES[name], []
+    family, findings = families(size)[name], []
     solve = _solver(family.parts, gradients)
     for seed in seeds:
-        drawn = family.draw(np.random.default_rng([seed, list(FAMILIES).index(name)]), SHAPES[size])
+        drawn = family.draw(
+            np.random.default_rng([seed, list(families(size)).index(name)]), SHAPES[size]
+        )
         data = {key: np.asarray(value, dtype) for key, value in drawn.items()}
         sol, slope = jax.device_get(solve(data, method))
         exact = {key: value.astype(float) for key, value in data.items()} | {"x": drawn["x"]}
@@ -55,7 +63,7 @@ def hunt(
 def _solver(parts: Callable[[Data, Any], dict[str, Any]], gradients: bool) -> Any:
     def measure(t: Any, data: Data, method: Any) -> tuple[Any, pj.Solution]:
         terms = parts(data, t)
-        if (f := terms["f"]) is not None:
+        if not isinstance(f := terms["f"], pj.terms.Term | None):
             terms["f"] = lambda x: f(x) + data["constant"]
         sol = pj.solve(data["x0"], **terms, method=method)
         return jnp.sum(sol.x.ravel() / data["units"]), sol._replace(state=None)
