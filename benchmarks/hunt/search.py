@@ -89,13 +89,15 @@ def _compare(family: Family, data: Data, dtype: str, seed: int, sol: Any, slope:
     if abs(optimum) <= rounding:  # beside a constant, an optimum of zero has no rounding to go by
         rounding += abs(data["constant"]) * np.finfo(dtype).eps
     with np.errstate(all="ignore"):
+        blur = max(family.violation(data, best * (1 + nudge / 16)).max() for nudge in nudges)
+        violation = family.violation(data, x).max() - 4 * max(blur, 0)  # four roundings of x
         # Rounding the data can only lower the true optimum, so below it only a violation counts.
         excess = max(family.objective(data, x) - optimum - rounding, 0)
         error = excess / data.get("cost", abs(optimum) + rounding)
-        error = max(error, family.violation(data, x).max())
+        error = max(error, violation)
     off = bool(sol.converged) and not error <= PROMISE[dtype]
     allowed = PROMISE[dtype] * abs(optimum + data["constant"])
-    feasible = family.violation(data, x).max() <= PROMISE[dtype]
+    feasible = violation <= PROMISE[dtype]
     excused = off and feasible and bool(family.objective(data, x) - optimum <= allowed)
     false = status > pj.Status.INVALID_INPUT or (off and not excused)
 

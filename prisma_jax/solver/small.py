@@ -155,13 +155,14 @@ class Small(Task):
         cold = tree.to_vector(fixed.x0), jnp.zeros_like(best.y)
         x_kept, y_kept = tree.where(failed, cold, (best.x, best.y))
         state = as_state(stacked, s, x_kept, y_kept, run.steps, run.status == int(Status.MAX_STEPS))
+        gap = duality_gap(fixed.problem, *lax.stop_gradient((x, duals[: len(state.u)])))
         names = "primal_residual", "dual_residual", "fenchel_young_gap", "newton_decrement"
         return Solution.from_run(
             run,
             x=x,
             status=status,
             value=value,
-            gap=duality_gap(fixed.problem, *lax.stop_gradient((x, duals[: len(state.u)]))),
+            gap=gap,
             violation=best.violation,
             state=state,
             dual=tuple(duals[index] for index in self.places),

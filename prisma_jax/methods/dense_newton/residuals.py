@@ -46,7 +46,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     (weights, steps, energy), (x, smooth, gradient, hessian, z, y) = scale, point
     eps, rounded = rounding.eps(x), rounding.cancellation(x)
     image, reach = model.image(x), model.image(abs(x), abs)
-    primal, dual = image - z, gradient + model.pull(y)
+    primal, dual = image - z, gradient + (held := model.pull(y))
     bend, force = abs(hessian) @ abs(x), abs(gradient) + model.pull(abs(y), abs)
     values, size, gap, violation, binding = _terms(model, image, z, y)
 
@@ -54,7 +54,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     of_g = jnp.where(model.of_g, abs(y) * jnp.sqrt(steps), 0)
     work, bent, squares, unbalanced, missed, kinks, forces, lost, seen = kernels.reduced(
         [
-            abs(gradient * x),
+            abs(held * x),  # at a solution, the work of ∇f; but without its rounding
             bend * abs(x),
             weights * x**2,
             dual**2 / weights,
@@ -82,7 +82,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     noise = eps * (kinks + least * forces + size) + lost + curved
     value = smooth + values
     # A constant in f is no magnitude. A shift of x inflates ``bent``, so only a little of that is.
-    objective = jnp.minimum(abs(value), size + work + rounding.slack(x) * bent)
+    objective = jnp.minimum(abs(value), size + work + eps * bent)
     objective = jnp.where(objective > noise, objective, len(x) * energy)  # zero has no digits
     errors = kkt.Errors(primal_error, dual_error, kkt.relative(gap, objective, noise), 0 * gap)
     return Residuals(
