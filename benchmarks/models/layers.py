@@ -115,4 +115,5 @@ def control_loop(start: Array, *, warm: bool, length: int = 40) -> pj.Solution:
         sol = plan(position, warm_start=last if warm else None)
         return (A @ position + B @ sol.x[4 * horizon : 4 * horizon + 2], sol), sol
 
-    return lax.scan(advance, (start, plan(start, max_steps=0)), length=length)[1]
+    first = jax.jit(lambda start: plan(start, max_steps=0))(start)  # for its shapes
+    return lax.scan(advance, (start, first), length=length)[1]

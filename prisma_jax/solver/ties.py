@@ -58,6 +58,6 @@ def tied_rows(
 
 
 def released(y: Array, tied: Array) -> Array:
-    """Balanced multipliers, with those of the ``tied`` rows beyond any force that is at work."""
-    beyond = jnp.max(abs(y), initial=0) / rounding.visible(y)
+    """Balanced multipliers, with those of the ``tied`` rows beyond any slope of a penalty."""
+    beyond = tree.cast(rounding.limits(y).max ** 0.4, y)
     return jnp.where(tied, jnp.where(y < 0, -beyond, beyond), y)

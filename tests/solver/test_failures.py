@@ -97,3 +97,12 @@ def test_throw_raises_under_jit_and_vmap_too():
     np.testing.assert_allclose(sweep(jnp.array([1.0, 2.0]))[1], lasso(2.0).x, atol=1e-12)
     with pytest.raises(Exception, match="INVALID_INPUT"):
         sweep(jnp.array([1.0, -2.0])).block_until_ready()
+
+
+def test_advice_names_only_what_applies():
+    with pytest.warns(pj.ConvergenceWarning):
+        sol = lasso(max_steps=1)
+    stalled = sol._replace(status=jnp.int32(pj.Status.STALLED))
+    assert "float64" not in stalled.message and "change_tol" not in stalled.message
+    assert "float64" in stalled._replace(value=jnp.float32(0)).message
+    assert "change_tol" in stalled._replace(route="Prisma").message

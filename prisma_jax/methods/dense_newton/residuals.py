@@ -54,7 +54,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     of_g = jnp.where(model.of_g, abs(y) * jnp.sqrt(steps), 0)
     work, bent, squares, unbalanced, missed, kinks, forces, lost, seen = kernels.reduced(
         [
-            abs(held * x),  # at a solution, the work of ∇f; but without its rounding
+            jnp.minimum(abs(gradient), abs(held)) * abs(x),  # the two differ by their errors
             bend * abs(x),
             weights * x**2,
             dual**2 / weights,

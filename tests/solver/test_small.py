@@ -1,0 +1,139 @@
+"""The route for small problems: layers, multipliers, warm starts and awkward functions."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import prisma_jax as pj
+from benchmarks.hunt.search import hunt
+from benchmarks.models import layers
+from prisma_jax.terms import L1, Box, Composed, NonNegative, Simplex
+from tests.solver.problems import X0, boxed, lasso
+
+slow = pytest.mark.slow
+
+
+def transport(cost, supply, demand, ridge=0.0, **options):
+    """One of its equalities is redundant."""
+    rows = Composed(Box(supply, supply), lambda plan: plan.sum(1))
+    columns = Composed(Box(demand, demand), lambda plan: plan.sum(0))
+
+    def f(plan):
+        return jnp.sum(plan * (cost + ridge * plan))
+
+    return pj.solve(jnp.zeros_like(cost), f=f, g=(rows, columns), h=NonNegative(), **options)
+
+
+def shipping(seed):
+    rng = np.random.default_rng(seed)
+    return rng.random((4, 5)), rng.dirichlet(np.ones(4)), rng.dirichlet(np.ones(5))
+
+
+def test_the_multipliers_are_transport_potentials():
+    cost, supply, demand = shipping(0)
+    sol, plan = transport(cost, supply, demand), cp.Variable((4, 5), nonneg=True)
+    balances = [cp.sum(plan, 1) == supply, cp.sum(plan, 0) == demand]
+    best = cp.Problem(cp.Minimize(cp.sum(cp.multiply(cost, plan))), balances).solve("HIGHS")
+    rows, columns, bounds = sol.dual
+    assert sol.route == "small" and sol.value == pytest.approx(best, rel=1e-6)
+    assert -(rows @ supply + columns @ demand) == pytest.approx(best, rel=1e-6)
+    assert_allclose(cost + rows[:, None] + columns[None, :] + bounds, 0, atol=1e-6)
+
+
+def test_with_no_cost_or_an_optimum_of_zero_the_residuals_decide():
+    cost, supply, demand = shipping(1)
+    unused = np.asarray(transport(cost, supply, demand).x) == 0
+    for cheap in (0 * cost, cost * unused):
+        sol = transport(cheap, supply, demand)
+        assert sol.converged and sol.value == 0
+        assert_allclose(sol.x.sum(1), supply, rtol=1e-6)
+
+
+def test_a_price_has_a_derivative():
+    def price(c):  # of projecting c on sum(x) ≤ 1, which is (sum(c) − 1)/3
+        row = Composed(Box(upper=1.0), np.ones((1, 3)))
+        return pj.solve(jnp.zeros(3), f=lambda x: jnp.sum((x - c) ** 2) / 2, g=row).dual[0][0]
+
+    value, slope = jax.jit(jax.value_and_grad(price))(jnp.array([2.0, 1.0, 1.0]))
+    assert_allclose([value, *slope], [1, 1 / 3, 1 / 3, 1 / 3], rtol=1e-6)
+
+
+@slow
+def test_a_redundant_row_leaves_the_gradient_finite_in_float32():
+    def slope(cost, supply, demand):
+        def spread(cost):
+            return jnp.sum(
+                transport(cost, supply / supply.sum(), demand / demand.sum(), 1.0).x ** 3
+            )
+
+        return jax.grad(spread)(cost)
+
+    data = [np.stack(parts) for parts in zip(*map(shipping, range(100)), strict=True)]
+    exact, single = (jax.vmap(slope)(*(part.astype(t) for part in data)) for t in ("f8", "f4"))
+    assert_allclose(single, exact, atol=1e-3 * abs(exact).max(), equal_nan=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "batch"),
+    [
+        ("simplex with caps", 32),
+        *(pytest.param(name, None, marks=slow) for name in layers.LAYERS),
+    ],
+)
+def test_float32_layers_converge_with_right_gradients(name, batch):
+    found = layers.audit(name, 96, batch)
+    assert found.converged == 96 and found.compared > 80 and found.undefined == found.wrong == 0
+
+
+@slow
+def test_warm_starts_save_steps_along_a_control_loop():
+    start = jnp.array([3.0, 0.0, -2.0, 0.5])
+    warm, cold = (layers.control_loop(start, warm=warm, length=12) for warm in (True, False))
+    assert warm.converged.all() and 10 * warm.steps.sum() <= 6 * cold.steps.sum()
+    assert_allclose(warm.x, cold.x, atol=1e-5)
+
+
+def test_a_broken_warm_start_is_a_cold_one():
+    broken = jax.tree.map(lambda leaf: leaf * jnp.nan if leaf.ndim else leaf, lasso().state.x)
+    sol = lasso(warm_start=lasso()._replace(state=lasso().state._replace(x=broken)))
+    assert sol.converged and sol.steps == lasso().steps
+
+
+@slow
+def test_an_f_that_is_not_finite_outside_the_domain_of_h():
+    def f(x):  # its minimum has x₂ = 0, and it is NaN just beyond
+        return jnp.sum(x**2.5) / 2.5 + x @ jnp.array([-1.0, -8.0, 1.0])
+
+    assert_allclose(pj.solve(jnp.ones(3), f=f, h=NonNegative()).x, [1, 4, 0], atol=1e-6)
+    weights = np.array([3.0, 1.0, 1e-3])
+    sol = pj.solve(jnp.ones(3) / 3, f=lambda x: -weights @ jnp.log(x), h=Simplex())
+    assert_allclose(sol.x, weights / weights.sum(), rtol=1e-5)
+
+
+@slow
+def test_newton_takes_steps_in_a_loop_of_ones_own():
+    problem, method = pj.Problem(f=lambda x: jnp.sum(jnp.cosh(x - 2)), g=L1(1.0)), pj.Newton()
+    end = jax.lax.fori_loop(0, 20, lambda _, s: method.step(problem, s), method.init(problem, X0))
+    assert_allclose(end.x, 2 - np.arcsinh(1), rtol=1e-8)
+
+
+def test_record_follows_x():
+    target = boxed().x
+    sol = boxed(record=lambda x: {"distance": jnp.linalg.norm(x - target), "x": x}, max_steps=40)
+    distance = sol.history.recorded["distance"]
+    assert distance.shape == (40,) and distance[0] > 1e-2 and distance[sol.steps - 1] < 1e-12
+    assert_allclose(sol.history.recorded["x"][-1], sol.x, atol=1e-12)
+    with pytest.raises(TypeError, match="record must be a function"):
+        boxed(record=True)
+
+
+@slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("family", ["degenerate LP", "optimum of zero", "no objective"])
+def test_no_degenerate_programme_is_wrong_and_few_are_refused(family, dtype):
+    findings = hunt(family, dtype, range(100), gradients=family == "degenerate LP")
+    assert not [found for found in findings if found.false or found.wrong_slope]
+    assert sum(found.refused for found in findings) <= (2 if dtype == "float32" else 0)
