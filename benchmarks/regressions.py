@@ -24,8 +24,8 @@ from benchmarks.baselines import regression as peers
 from benchmarks.baselines.regression import GROUP, Fit
 from benchmarks.harness.timing import once
 
-ACCURACY = 1e-6
-LADDER = (1e-2, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
+ACCURACY, FOLDS = 1e-6, 5
+LADDER = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6)
 
 # As shares of the least λ at which x = 0.
 LAMS = {"λmax/5": [1 / 5], "λmax/30": [1 / 30], "path": np.geomspace(1, 1 / 50, 30)}
@@ -106,6 +106,11 @@ def rows() -> Iterator[Row]:
             yield Row(f"{name}, {model}, {label}", functools.partial(problem, name, model, shares))
 
 
+def fold_rows() -> Iterator[Row]:
+    for name in "golub", "orl", "tall", "correlated":
+        yield Row(name, functools.partial(problem, name, "elastic net", LAMS["path"]))
+
+
 def time_to_accuracy(
     run: Callable[[Any], Any], ladder: Any, error: Callable[[Any], float], to_beat: float = np.inf
 ) -> float:
@@ -140,16 +145,65 @@ def fastest_peer(fit: Fit, error: Callable[[Any], float]) -> tuple[str, float]:
     return best
 
 
+def race(fit: Fit) -> tuple[float, str, float]:
+    """Our time, the fastest peer, and its time."""
+    run = ours(fit)
+    error = functools.partial(error_of, fit, fit.values(np.asarray(run(1e-11))))
+    return time_to_accuracy(run, LADDER, error), *fastest_peer(fit, error)
+
+
+@jax.jit
+def _folds(A: Any, y: Any, lams: Any, masks: Any, tol: float) -> tuple[Any, Any]:
+    """Every fold's path for a mean loss, and the λ with the least held-out error."""
+
+    def path(mask: Any) -> Any:
+        fit = Fit(A, y, lams, "elastic net")
+        solver = functools.partial(solve, fit, weight=mask / mask.mean(), tol=tol)
+        return pj.regularization_path(solver, lams).x
+
+    x = jax.vmap(path)(masks)
+    return x, lams[jnp.argmin(jnp.einsum("fln,fn->l", (x @ A.T - y) ** 2, 1 - masks))]
+
+
+def cross_validation(fit: Fit) -> tuple[float, str, float]:
+    """Folds × λ under ``vmap`` and a last fit on all the samples, beside ``ElasticNetCV``."""
+    from sklearn.linear_model import ElasticNetCV
+
+    masks = np.arange(len(fit.y)) % FOLDS != np.arange(FOLDS)[:, None]
+    parts = [Fit(fit.A[m], fit.y[m], fit.lams * m.mean(), fit.model).by_columns() for m in masks]
+    A, y, *rest = jax.device_put((fit.A, fit.y, fit.lams, 1.0 * masks))
+
+    def run(tol: float) -> Any:
+        x, lam = _folds(A, y, *rest, tol)
+        return x, _compiled(A, y, lam[None], fit.model, tol)
+
+    best = [part.values(x) for part, x in zip(parts, np.asarray(run(1e-11)[0]), strict=True)]
+
+    def error(paths: Any) -> float:
+        return max(map(error_of, parts, best, paths))
+
+    # ElasticNetCV keeps no fold's coefficients, so its tolerance is found on the same paths.
+    ladder = peers.PEERS["scikit-learn"][1]
+    tol = next(t for t in ladder if error(peers.scikit_learn(p, t) for p in parts) <= ACCURACY)
+    (alphas, share), splits = fit.mixture(), [(*np.nonzero(m), *np.nonzero(~m)) for m in masks]
+    options = {"alphas": alphas, "cv": splits, "fit_intercept": False, "max_iter": 10**5}
+    model = ElasticNetCV(l1_ratio=share, tol=tol, **options)
+    theirs = statistics.median(once(model.fit, fit.by_columns().A, fit.y)[1] for _ in range(3))
+    return time_to_accuracy(run, LADDER, lambda found: error(found[0])), "ElasticNetCV", theirs
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.regressions", description=__doc__)
     parser.add_argument("names", nargs="*", help="parts of the rows' names; default: all")
     parser.add_argument("--data", help="the folder that docs/data.md describes")
+    parser.add_argument("--folds", action="store_true", help="time cross-validation instead")
     options = parser.parse_args()
     if options.data:
         os.environ[datasets.FOLDER_VARIABLE] = options.data
-    chosen = [row for row in rows() if any(part in row.name for part in options.names or [""])]
+    every = list(fold_rows() if options.folds else rows())
+    chosen = [row for row in every if any(part in row.name for part in options.names or [""])]
     if not chosen:
-        parser.error(f"no row matches; they are: {'; '.join(row.name for row in rows())}")
+        parser.error(f"no row matches; they are: {'; '.join(row.name for row in every)}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # a loose setting makes most solvers warn
     print(
@@ -162,9 +216,7 @@ def main() -> None:
         except datasets.MissingData as missing:
             print(f"| {row.name} | skipped: {missing} | | | |")
             continue
-        run = ours(fit)
-        error = functools.partial(error_of, fit, fit.values(np.asarray(run(1e-11))))
-        seconds, (peer, theirs) = time_to_accuracy(run, LADDER, error), fastest_peer(fit, error)
+        seconds, peer, theirs = cross_validation(fit) if options.folds else race(fit)
         ratios.append(theirs / seconds)
         cells = row.name, f"{1e3 * seconds:.1f}", peer, f"{1e3 * theirs:.1f}", f"{ratios[-1]:.2f}×"
         print("|", " | ".join(cells), "|", flush=True)

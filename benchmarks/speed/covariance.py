@@ -36,7 +36,12 @@ _SKLEARN_LADDER = ((1e-1, 1e-4), (1e-2, 1e-5), (1e-3, 1e-7), (1e-5, 1e-9))  # to
 _R_LADDER = (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4)
 
 # From many small components to one dense one.
-_GRAPHS = ("er", 0.8), ("er", 0.5), ("er", 0.1), ("lymph", 0.5), ("leukemia", 0.5), ("sp500", 0.1)
+_LAMS = {
+    "er": (0.7, 0.4, 0.2),
+    "lymph": (0.6, 0.4, 0.2),
+    "leukemia": (0.75, 0.6, 0.4),
+    "sp500": (0.5, 0.3, 0.15),
+}
 
 
 class Sweep(NamedTuple):
@@ -162,7 +167,7 @@ def _gradient_and_solve() -> tuple[float, float]:
 
 def cases() -> list[Case]:
     return [
-        *(_row(name, lam) for name, lam in _GRAPHS),
+        *(_row(name, lam) for name, lams in _LAMS.items() for lam in lams),
         Race(
             "covariance, 64 values of λ at n = 50",
             problem=_sweep,
