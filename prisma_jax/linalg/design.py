@@ -216,7 +216,7 @@ def _survey_dense(matrix: Array, intercept: bool) -> Dense:
     # Left to itself, XLA would transpose the matrix again wherever it is used.
     once = lanes.natively(lay_out, (fixed, mean))
     transposed = with_derivative(lambda _, __, push: push(lay_out), once, (matrix, mean))
-    return Dense(transposed, mean, jnp.sqrt(_row_sums(once**2)))
+    return Dense(transposed, mean, jnp.linalg.norm(once, axis=1))
 
 
 @jax.jit(static_argnums=1)

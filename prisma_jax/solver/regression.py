@@ -230,7 +230,7 @@ class RegressionTask(Task):
             error = jnp.where(is_enough, jnp.minimum(state.error, tol), state.error)
             return Check(None, state.value + infimum, gap, state.error, error, status)
 
-        return Stage(method, problem, state, check, 1)
+        return Stage(method, problem, state, check, 1, point=lambda at, _: self.for_user(at.x))
 
     def result(self, run: Run) -> Solution:
         loss = jax.tree_util.Partial(_of_matrix, self.loss, self.offset())

@@ -14,6 +14,11 @@ from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import ratio
 
 
+def total(array: Array) -> Array:
+    """The sum. The selection keeps XLA from fusing it into a library call ten times as slow."""
+    return jnp.sum(jnp.where(array == 0, 0, array))
+
+
 def x_log_x(x: Array) -> Array:
     """x·log x, and zero where x is not positive; no NaN in the derivative."""
     return x * jnp.log(jnp.where(x > 0, x, 1))
@@ -75,7 +80,7 @@ class Squares(Loss):
         return Curvature(self.weight)
 
     def mismatch(self, z: Array, theta: Array) -> Array:
-        return jnp.sum(self.weight * (z - self.target - ratio(theta, self.weight)) ** 2) / 2
+        return total(self.weight * (z - self.target - ratio(theta, self.weight)) ** 2) / 2
 
 
 class Huber(Loss):
@@ -95,7 +100,7 @@ class Huber(Loss):
     def mismatch(self, z: Array, theta: Array) -> Array:
         slope = jnp.clip(z - self.target, -self.delta, self.delta)
         miss = slope - ratio(theta, self.weight)
-        return jnp.sum(self.weight * miss * (miss / 2 + (z - self.target - slope)))
+        return total(self.weight * miss * (miss / 2 + (z - self.target - slope)))
 
 
 class Logistic(Loss):
@@ -110,17 +115,17 @@ class Logistic(Loss):
         return -self.target * jnp.clip(-self.target * theta, 0, self.weight)
 
     def value(self, z: Array) -> Array:
-        return jnp.sum(self.weight * jax.nn.softplus(-self.target * z))
+        return total(self.weight * jax.nn.softplus(-self.target * z))
 
     def mismatch(self, z: Array, theta: Array) -> Array:
         margin, wrong = self.target * z, ratio(-self.target * theta, self.weight)
         entropy = x_log_x(wrong) + _rest_log_rest(wrong)
-        return jnp.sum(self.weight * (jax.nn.softplus(-margin) + wrong * margin + entropy))
+        return total(self.weight * (jax.nn.softplus(-margin) + wrong * margin + entropy))
 
 
 class Poisson(Loss):
     def infimum(self) -> Array:
-        return jnp.sum(self.weight * (self.target - x_log_x(self.target)))
+        return total(self.weight * (self.target - x_log_x(self.target)))
 
     def gradient(self, z: Array) -> Array:
         return self.weight * (jnp.exp(self._counted(z)) - self.target)
@@ -136,7 +141,7 @@ class Poisson(Loss):
         z, rate = self._counted(z), self.target + ratio(theta, self.weight)
         away = z - jnp.log(jnp.where(rate > 0, rate, 1))
         parts = jnp.where(rate > 0, rate * (jnp.expm1(away) - away), jnp.exp(z))
-        return jnp.sum(self.weight * parts)
+        return total(self.weight * parts)
 
     def _counted(self, z: Array) -> Array:
         return jnp.where(self.weight > 0, z, 0)  # a sample with no weight must not overflow
@@ -164,7 +169,7 @@ class Softmax(Loss):
         logs, others = log_shares(z), jnp.where(self.target, 0, ratio(theta, self.weight))
         wrong = jnp.sum(others, 1, keepdims=True)
         on_label = _rest_log_rest(wrong) - (1 - wrong) * logs
-        return jnp.sum(
+        return total(
             self.weight * jnp.where(self.target, on_label, x_log_x(others) - others * logs)
         )
 

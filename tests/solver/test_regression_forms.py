@@ -58,6 +58,12 @@ def test_a_users_own_penalty_takes_the_route_and_has_derivatives(size):
     np.testing.assert_allclose(jax.jacfwd(lambda w: fit(w).x)(1.0), slope, atol=1e-3)
 
 
+def test_a_record_sees_the_users_coefficients_and_intercept():
+    f = T.Composed(T.SquaredL2(1.0, Y), T.WithIntercept(A + 7))
+    sol = pj.solve((X0, 0.0), f=f, g=T.PerLeaf((T.L1(1.0), None)), record=lambda x: x[1])
+    np.testing.assert_allclose(sol.history.recorded[sol.steps - 1], sol.x[1])
+
+
 def test_a_subclass_does_not_inherit_the_route():
     class Doubled(T.L1):
         def _value(self, x):
@@ -107,7 +113,7 @@ def test_an_offset_keeps_the_route_and_the_gap(name):
     assert_solves(sol, lambda x: twin(A @ x + offset) + 2 * cp.norm1(x))
 
 
-@pytest.mark.parametrize("make", [T.Logistic, T.Poisson, T.Softmax])
+@pytest.mark.parametrize("make", [T.Logistic, T.Poisson, pytest.param(T.Softmax, marks=slow)])
 def test_an_offset_is_a_shift(make):
     data = {"counts": 2.0} if make is T.Poisson else {"labels": 1}
     x, offset = A[:4, :3], A[4:8, :3]
@@ -132,6 +138,7 @@ def test_the_largest_useful_weight_allows_for_an_intercept_and_free_features():
         assert np.count_nonzero(w) == count
 
 
+@slow
 def test_each_multiplier_is_a_subgradient_and_together_they_balance_the_loss():
     def fit(scale):
         g = [T.GroupLasso([0, 0, 1, 1, 2, 2], np.array([1.0, 30, 1])), T.SquaredL2(0.5)]
@@ -181,6 +188,7 @@ def test_on_small_integers_derivatives_agree_with_both_one_sided_differences():
 
 
 @pytest.mark.parametrize(("l1", "price"), [(0.0, -2.0), (0.5, -1.5)])
+@slow
 def test_the_upper_bound_holds_a_closed_capacity_that_is_pulled_upwards(l1, price):
     f = T.Composed(T.SquaredL2(1.0, np.array([-3.0, 2.0])), np.eye(2))
 

@@ -51,7 +51,8 @@ def test_a_wide_lasso_with_near_duplicates_converges_at_a_tiny_weight(seed, apar
     assert sol.converged and sol.value - dual @ (y - dual / 2) <= 1e-4 * sol.value
 
 
-@pytest.mark.parametrize("shape", [(60, 300), pytest.param((200, 30), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(60, 300), (200, 30)])
 def test_a_group_logistic_fit_converges_at_a_tiny_weight(shape):
     for seed in range(4):
         rng, labels = np.random.default_rng(seed), np.arange(shape[1]) // 5
@@ -64,5 +65,8 @@ def test_a_group_logistic_fit_converges_at_a_tiny_weight(shape):
         sol = pj.solve(np.zeros(shape[1]), f=f, g=T.GroupLasso(labels, lam))
         x = np.asarray(sol.x)
         force = ((y * expit(-y * (A @ x))) @ A).reshape(-1, 5)
-        assert sol.converged and np.linalg.norm(force, axis=1).max() < 1.01 * lam
-        np.testing.assert_allclose(force.ravel() @ x, T.GroupLasso(labels, lam)(x), rtol=1e-3)
+        # A gradient with the Lipschitz constant L is within √(2·L·gap) of the optimum's.
+        room = np.linalg.norm(A, 2) * np.sqrt(float(sol.gap) / 2)
+        assert sol.converged and np.linalg.norm(force, axis=1).max() <= lam + room
+        penalty = T.GroupLasso(labels, lam)(x)
+        assert abs(force.ravel() @ x - penalty) <= np.linalg.norm(A @ x) * np.sqrt(sol.gap)

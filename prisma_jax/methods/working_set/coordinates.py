@@ -17,13 +17,14 @@ from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.jax_internals.native import entry, listed, put
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.design import Sparse
-from prisma_jax.methods.working_set.descent import LEAST_GAIN
 from prisma_jax.methods.working_set.model import Answer, Model
 from prisma_jax.methods.working_set.penalty import soft
 
-# A move goes this share of the way, and sweeps carry momentum up to the second number, with a
-# restart when one moves more than the last. Whole moves oscillate on correlated columns, and take
-# several times as many sweeps.
+# Sweeps are plain until one's squared moves exceed this share of the last one's.
+_SLOW = 0.4
+
+# Then a move goes this share of the way, and sweeps carry momentum up to the second number, with a
+# restart when one moves more than the last. With momentum, whole moves would oscillate.
 _SHARE, _MOST_PUSH = 0.5, 0.95
 
 # Blocks that are zero are visited in one sweep of this many, and in the last.
@@ -97,12 +98,11 @@ class _Sweep(NamedTuple):
     x: Array
     theta: _Vector
     pulled: Array  # scratch, for a group's step before its norm shrinks
-    residual: Array  # these three are squared sums over the sweep: of the moves,
-    size: Array  # of the slopes on the support,
+    residual: Array  # the sum of the sweep's squared moves
     floor: Array  # and of their rounding
 
 
-def minimise(model: Model, kept: Array, share: Array, visits: Array) -> Answer:
+def minimise(model: Model, kept: Array, forcing: Array, visits: Array) -> Answer:
     """``descent.minimise`` on the ``kept`` columns, in at most so many ``visits`` to a column.
 
     It takes one task, and no bounds together with groups.
@@ -120,7 +120,7 @@ def minimise(model: Model, kept: Array, share: Array, visits: Array) -> Answer:
     columns = _Column(*jax.tree.map(lambda part: part[:, 0], parts), mean, overlap)
     data = _Data(design.by_columns(), columns, members, curvature, jnp.sum(curvature))
     start = _Vector(theta, jnp.zeros_like(data.mass), jnp.sum(theta))
-    x, end, z, done = lanes.natively(_solve, (data, kept, x, start, share, visits))
+    x, end, z, done = lanes.natively(_solve, (data, kept, x, start, forcing, visits))
     z = z if mean is None else z - mean @ x
     return Answer(x[:, None], z[:, None], (end.values + end.offset * curvature)[:, None], done)
 
@@ -162,10 +162,10 @@ def _scales(data: _Data, blocks: Array, count: Array, like: Array) -> Array:
 
 
 def _visit(
-    data: _Data, block: Array, scale: Array, ahead: Array, exact: Array, s: _Sweep
+    data: _Data, block: Array, scale: Array, ahead: Array, share: Array, exact: Array, s: _Sweep
 ) -> _Sweep:
-    """A proximal gradient step in one block, from ``ahead``. An ``exact`` one goes all the way."""
-    step, zero = jnp.where(exact, 1, _SHARE) / scale, jnp.zeros_like(scale)
+    """That ``share`` of a proximal gradient step in one block, from ``ahead``."""
+    step, zero = share / scale, jnp.zeros_like(scale)
 
     def pull(j: Array) -> tuple[Array, Array]:
         c, old = data.column(j), entry(ahead, j)
@@ -187,26 +187,24 @@ def _visit(
         new = pulled if bounds is None else jnp.clip(pulled, *bounds)
         # The dual point keeps the digits of an exact move that x rounds away.
         move = jnp.where(exact & (new == pulled), -step * slope, new - entry(ahead, block))
-        s = s._replace(size=s.size + jnp.where(new == 0, 0, slope**2 / scale))
         return settle(block, new, move, s)
 
     def gather(j: Array, state: Tree) -> Tree:
         pulled, slope = pull(j)
-        return put(state[0], pulled, j), state[1] + pulled**2, state[2] + slope**2, slope
+        return put(state[0], pulled, j), state[1] + pulled**2, slope
 
-    pulled, square, slopes, slope = data.over(block, gather, (s.pulled, zero, zero, zero))
+    pulled, square, slope = data.over(block, gather, (s.pulled, zero, zero))
     factor = jnp.maximum(1 - tree.ratio(step * data.leader(block).weight, jnp.sqrt(square)), 0)
 
     def shrink(j: Array, s: _Sweep) -> _Sweep:
         new = factor * entry(pulled, j)
         return settle(j, new, jnp.where(exact, -step * slope, new - entry(ahead, j)), s)
 
-    s = s._replace(pulled=None, size=s.size + jnp.where(factor * square == 0, 0, slopes / scale))
-    return data.over(block, shrink, s)._replace(pulled=pulled)
+    return data.over(block, shrink, s._replace(pulled=None))._replace(pulled=pulled)
 
 
 def _solve(arguments: Tree) -> tuple[Array, _Vector, Array, Array]:
-    data, kept, x, theta, share, visits = arguments
+    data, kept, x, theta, forcing, visits = arguments
     (blocks, count), zero, none = listed(kept), jnp.zeros((), x.dtype), jnp.int32(0)
     scales = _scales(data, blocks, count, x)
 
@@ -232,25 +230,27 @@ def _solve(arguments: Tree) -> tuple[Array, _Vector, Array, Array]:
         return lax.fori_loop(none, count, consider, (*first, none, none))
 
     def sweep(state: Tree) -> Tree:
-        """``run`` counts the sweeps since a restart. θ is linear in x, and takes the same push."""
+        """``run`` counts sweeps since a restart, or is −1. θ is linear in x, and takes its push."""
         s, before, earlier, scratch, (run, first, kind, sweeps, spent) = state
-        push = jnp.where(kind == _FREE, 0, jnp.minimum(run / (run + 3), _MOST_PUSH))
+        is_plain = (kind == _FREE) | (run < 0)
+        push = jnp.where(is_plain, 0, jnp.minimum(run / (run + 3), _MOST_PUSH))
+        part = jnp.where(is_plain, zero + 1, _SHARE)
         ahead, due, length, work = extrapolate(s.x, before, push, kind, scratch)
         before = over_kept(lambda j, before: put(before, entry(s.x, j), j), before)
         theta = jax.tree.map(lambda now, then: now + push * (now - then), s.theta, earlier)
 
         def visit(i: Array, s: _Sweep) -> _Sweep:
             block = entry(due, i)
-            return _visit(data, block, entry(scales, block), ahead, kind == _FREE, s)
+            return _visit(data, block, entry(scales, block), ahead, part, kind == _FREE, s)
 
-        new = lax.fori_loop(none, length, visit, _Sweep(s.x, theta, s.pulled, zero, zero, zero))
+        new = lax.fori_loop(none, length, visit, _Sweep(s.x, theta, s.pulled, zero, zero))
         first = jnp.where(sweeps == 0, new.residual, first)
-        enough = jnp.minimum(share**2 * new.size, LEAST_GAIN**2 * first)
-        settled = new.residual <= jnp.where(kind == _FREE, 0, enough) + new.floor
+        settled = new.residual <= jnp.where(kind == _FREE, 0, forcing**2 * first) + new.floor
         going = jnp.where(lax.rem(sweeps + 1, jnp.int32(_REVISIT)) == 0, _ALL, _SUPPORT)
         after = jnp.where(kind == _ALL, _FREE, jnp.where(kind == _FREE, _DONE, _ALL))
         kind = jnp.where(settled, after, jnp.where(kind == _FREE, _FREE, going)).astype(jnp.int32)
-        run = jnp.where(new.residual < s.residual, run + 1, 0)
+        is_quick = (run < 0) & ((sweeps < 2) | (new.residual < _SLOW * s.residual))
+        run = jnp.where(is_quick, run, jnp.where(new.residual < s.residual, run + 1, 0))
         spent = jnp.where(new.residual < jnp.inf, spent + (work + 1).astype(x.dtype), jnp.inf)
         return new, before, s.theta, (ahead, due), (run, first, kind, sweeps + 1, spent)
 
@@ -258,8 +258,8 @@ def _solve(arguments: Tree) -> tuple[Array, _Vector, Array, Array]:
         _, _, kind, _, spent = state[-1]
         return (kind != _DONE) & (spent < visits)
 
-    counters = zero, zero, jnp.int32(_ALL), none, zero
-    start = _Sweep(x, theta, x, zero, zero, zero), x, theta, (x, blocks), counters
+    counters = zero - 1, zero, jnp.int32(_ALL), none, zero
+    start = _Sweep(x, theta, x, zero, zero), x, theta, (x, blocks), counters
     end, *_, counters = lax.while_loop(goes_on, sweep, start)
     z = over_kept(lambda j, z: data.matrix.add(j, z, entry(end.x, j)), 0 * theta.values)
     return end.x, end.theta, z, counters[2] == _DONE

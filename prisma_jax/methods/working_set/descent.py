@@ -18,9 +18,6 @@ from prisma_jax.methods.working_set.sums import sums
 # is raised to this much above any that a step meets, and that step is taken again.
 _RELAX, _RAISE = 0.98, 1.3
 
-# However loose the target, the residual must fall to this share, or nothing might move.
-LEAST_GAIN = 0.5
-
 # The method's next step goes on from there, with new columns.
 _MOST_STEPS = 1000
 
@@ -37,8 +34,8 @@ class _Point(NamedTuple):
     steps: Array
 
 
-def minimise(model: Model, share: Array) -> Answer:
-    """Go on until the slope on the support is right but for this ``share``, and rounding."""
+def minimise(model: Model, forcing: Array) -> Answer:
+    """Go on until the residual falls to the share ``forcing`` of the first, or to rounding."""
     design, penalty, noise, gradient = model.design, model.penalty, model.noise, model.gradient()
     scale = model.scale(design.squares(model.curvature.diagonal))
 
@@ -50,16 +47,15 @@ def minimise(model: Model, share: Array) -> Answer:
         x = penalty.prox(point.ahead - steps * point.slope_ahead, steps)
         move, slope = x - point.ahead, gradient + hessian(x - model.x)
         blur = noise + rounding.eps(x) * point.curvature * scale * abs(x)
-        length, bend, onward, size, floor = sums(
+        length, bend, onward, floor = sums(
             scale * move**2,
             move * (slope - point.slope_ahead),
             scale * move * (x - point.x),
-            jnp.where(x == 0, 0, slope**2 / scale),
             jnp.where(x == 0, 0, blur**2 / scale),
         )
         met, residual = tree.ratio(bend, length), point.curvature**2 * length
         first = jnp.where(point.first > 0, point.first, residual)
-        done = residual <= jnp.minimum(share**2 * size, LEAST_GAIN**2 * first) + floor
+        done = residual <= forcing**2 * first + floor
 
         theta = jnp.where(onward < 0, 1, point.theta)
         next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2

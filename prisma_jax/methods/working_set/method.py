@@ -30,9 +30,9 @@ _ROOM = 1 / 8
 # Steps in a row that lower neither the value nor the gap, after which rounding has won.
 _PATIENCE = 3
 
-# A first-order step aims only for this share of the last gap; for its square if every column that
-# is about to move has been chosen.
-_FORCING = 0.03
+# First-order steps cut the model's residual to this share; to its square if every column that is
+# about to move has been chosen. But they aim no lower than the second share of the tolerance.
+_FORCING, _MARGIN = 0.03, 0.3
 
 # Coordinate descent reads the columns that would move if the gradient were this much larger: at
 # most as many as are in use, and the second number.
@@ -204,7 +204,7 @@ def _minimise(
 ) -> Answer:
     """By the solver that ``width`` stands for."""
     # The gap is about the slopes' relative error. If it has been missed, ask for more.
-    share = jnp.minimum(method.tol, state.error**2) / 10
+    share, needed = jnp.minimum(method.tol, state.error**2) / 10, _MARGIN * method.tol / state.error
     if width == method.columns:
         return newton.minimise(model, problem.fixed, share)
     # That margin may rank a true violation below columns that are tied with the support.
@@ -220,17 +220,16 @@ def _minimise(
         return found._replace(x=placed)
 
     def by_products() -> Answer:
-        return descent.minimise(model, jnp.maximum(share, _FORCING * state.error))
+        return descent.minimise(model, jnp.maximum(needed, _FORCING))
 
     def by_coordinates() -> Answer:
         least = _threshold(score, state.used + _NEWCOMERS)
-        forcing = jnp.where(least > 0, _FORCING, _FORCING**2)
+        forcing = jnp.maximum(needed, jnp.where(least > 0, _FORCING, _FORCING**2))
         following = jnp.minimum(
             method.place(state._replace(solver=state.solver + 1)), len(method.order) - 1
         )
         visits = jnp.array([hessian.visits(model.design, w) for w in method.order], score.dtype)
-        aim = jnp.maximum(share, forcing * state.error)
-        return coordinates.minimise(model, score >= least, aim, visits[following])
+        return coordinates.minimise(model, score >= least, forcing, visits[following])
 
     if not suits_coordinates(problem):
         return by_products()
@@ -258,7 +257,7 @@ def _threshold(score: Array, most: Array) -> Array:
 def _line_search(problem: Regression, model: Model, state: Estimate, answer: Answer) -> Tree:
     """The share of the way to ``answer`` that lowers the value; and x, z and the value there."""
     image = answer.z - state.z
-    promised = tree.dot(image, model.curvature.times(image))
+    promised = sums(image * model.curvature.times(image))[0]
 
     def point(t: Array) -> tuple[Array, Array]:
         between = problem.penalty.clip(state.x + t * (answer.x - state.x)), state.z + t * image

@@ -54,6 +54,7 @@ class _Point(NamedTuple):
     x: Array
     center: Array
     sigma: Array
+    growth: Array  # of σ. It slows with each cut, or σ would cycle
     length: Array  # the square of the last proximal step's
     age: Array  # Newton steps since the centre or σ changed
     done: Array
@@ -111,12 +112,13 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
         grows = settled & ((point.sigma < safe) | (length > point.length / _GROWTH**2))
         lost = ~settled & (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
         cut = jnp.maximum(point.sigma / _CUT, _GROWTH)
-        grown = jnp.minimum(_GROWTH * point.sigma, jnp.where(point.sigma < safe, safe, safe**2))
+        grown = jnp.minimum(point.growth * point.sigma, jnp.where(point.sigma < safe, safe, safe**2))
         return _Point(
             shift=shift,
             x=x,
             center=jnp.where(settled | done, jnp.where(agree, w, x), point.center),
             sigma=jnp.where(grows, grown, jnp.where(lost, cut, point.sigma)),
+            growth=jnp.where(lost, jnp.sqrt(point.growth), point.growth),
             length=jnp.where(settled, length, point.length),
             age=jnp.where(settled | lost, 0, point.age + 1),
             done=done,
@@ -124,7 +126,7 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
         )
 
     x, none, sigma = model.x, jnp.int32(0), _first_sigma(model)
-    start = _Point(0 * x, x, x, sigma, sigma + jnp.inf, none, none > 0, none)
+    start = _Point(0 * x, x, x, sigma, tree.cast(_GROWTH, x), sigma + jnp.inf, none, none > 0, none)
     end = kernels.while_loop(
         lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start
     )

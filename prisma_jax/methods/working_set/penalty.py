@@ -10,7 +10,7 @@ from jax import Array, lax
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree, ratio
-from prisma_jax.methods.working_set.sums import sparse_sum
+from prisma_jax.terms.glm import total
 
 # Newton finds a group's norm in one step if its entries share a step size, and else in a few.
 # The rest are for bisection, which bounds can make necessary.
@@ -131,7 +131,7 @@ class Penalty(Pytree):
         return slope * x
 
     def value(self, x: Array) -> Array:
-        return sparse_sum(self.values(x))
+        return total(self.values(x))
 
     def subgradients(self, x: Array) -> tuple[Array, Array]:
         """The interval of the subgradients of each entry's own penalty, without its group's."""

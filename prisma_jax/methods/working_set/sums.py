@@ -17,8 +17,3 @@ def sums(*arrays: Array) -> tuple[Array, ...]:
     zeros = (jnp.zeros((), arrays[0].dtype),) * len(parts)
     totals = lax.reduce(parts, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,))
     return totals if len(arrays) > 1 else (totals[0] + totals[1],)
-
-
-def sparse_sum(array: Array) -> Array:
-    """The sum. The selection keeps XLA from fusing it into a library call ten times as slow."""
-    return jnp.sum(jnp.where(array == 0, 0, array))
