@@ -36,8 +36,9 @@ _SIZES = 1, 32, 256, 2048
 # Columns are dependent if σ is under this many roundings of their largest singular value.
 _DEPENDENT = 4
 
-# A column joins C if its penalty's bound would use more than this share of the tolerance.
-_SHARE = 0.25
+# A column joins C if its penalty's bound would use more than this share of the tolerance, unless C
+# would then be so large that σ costs more than the solve.
+_SHARE, _MOST_JOINED = 0.25, 256
 
 
 class Gaps(NamedTuple):
@@ -126,8 +127,9 @@ def duality_gap(
         found = (jnp.sqrt(gap_at(s * (1 - shrink))) + jnp.sqrt(second)) ** 2 + 2 * shrink * size
         joins = (by_weight > allowed) & (by_ridge > slight)
         again = due & (found > jnp.maximum(tol * value, 2 * gap)) & (second < value)
+        again &= jnp.any(joins) & (jnp.sum(jnp.any(chosen | joins, 1)) <= _MOST_JOINED)
         proved = jnp.fmin(proved, jnp.where(is_proof, found, jnp.inf))
-        return chosen | joins, jnp.fmin(tested, found), proved, again & is_proof & jnp.any(joins)
+        return chosen | joins, jnp.fmin(tested, found), proved, again & is_proof
 
     (share, by_ridge), column_sizes = costs(error), design.size[:, None]
     first = (share >= 1) & (by_ridge > slight), value, value, jnp.asarray(True)

@@ -182,7 +182,8 @@ def _step(method: WorkingSet, problem: Regression, state: Estimate) -> Estimate:
         width == FIRST_ORDER,
         ~answer.done | (idle > 0),
         (idle >= _PATIENCE) & (wanted > width // 2),
-    ) & (state.solver < len(method.order) - 1)
+    )
+    yields &= (state.solver < len(method.order) - 1) & (hoped > method.tol * value)
     return state._replace(
         x=x,
         z=z,

@@ -112,7 +112,9 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
         grows = settled & ((point.sigma < safe) | (length > point.length / _GROWTH**2))
         lost = ~settled & (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
         cut = jnp.maximum(point.sigma / _CUT, _GROWTH)
-        grown = jnp.minimum(point.growth * point.sigma, jnp.where(point.sigma < safe, safe, safe**2))
+        grown = jnp.minimum(
+            point.growth * point.sigma, jnp.where(point.sigma < safe, safe, safe**2)
+        )
         return _Point(
             shift=shift,
             x=x,
