@@ -2,6 +2,7 @@
 
 import contextlib
 import doctest
+import inspect
 import pathlib
 import re
 import sys
@@ -82,6 +83,15 @@ def test_every_public_name_is_documented():
     manual = "\n".join(page.read_text() for page in PAGES)
     names = [name for module in (pj, pj.terms, pj.prox, pj.bounds) for name in module.__all__]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", manual)] == []
+
+
+def test_every_public_function_documents_its_arguments_and_its_result():
+    public = [getattr(m, name) for m in (pj, pj.prox, pj.bounds) for name in m.__all__]
+    for fun in filter(inspect.isfunction, public):
+        arguments, found, _ = inspect.getdoc(fun).partition("Args:")[2].partition("Returns:")
+        assert found, f"{fun.__name__} lacks Args or Returns"
+        for name in inspect.signature(fun).parameters:
+            assert re.search(rf"\b{name}[:,]", arguments), f"{fun.__name__} leaves out {name}"
 
 
 def test_every_link_leads_somewhere():

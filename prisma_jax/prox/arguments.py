@@ -94,7 +94,8 @@ def operator(
             ),
         ]
         answer = _PROX if "step" in names else _PROJECTION
-        wrapped.__doc__ = "\n    ".join(lines) + f"\n\nReturns:\n    {answer}"
+        # The reference reads the inner function's docstring, and ``help`` the outer one's.
+        fun.__doc__ = wrapped.__doc__ = "\n    ".join(lines) + f"\n\nReturns:\n    {answer}"
         return wrapped
 
     return decorate
