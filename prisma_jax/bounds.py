@@ -1,7 +1,6 @@
 """The guarantees of ``Prisma``: upper bounds on F(x_{k+1}) − F(x*), from the paper's section 3.
 
-Throughout, ``smoothness`` is L_f, ``lipschitz`` is ρ_g, and ``distance`` is ‖x* − x₁‖. They cover
-``Prisma`` with a known L_f, a Lipschitz g and a start in the domain of h; not ``Recentred``.
+They cover ``Prisma`` with a known L_f, a Lipschitz g and a start in the domain of h.
 A bad value is an error or, if it is traced, makes the bound infinite.
 """
 
@@ -20,7 +19,15 @@ __all__ = ["dynamic", "fixed", "schedule"]
 def schedule(
     betas: ArrayLike, *, smoothness: ArrayLike, lipschitz: ArrayLike, distance: ArrayLike
 ) -> Array:
-    """Theorem 3.1: the bound after each step, for any non-increasing β₁, β₂, …"""
+    """Theorem 3.1: the bound for any schedule of β.
+
+    Args:
+        betas: β₁, β₂, …, which must not increase.
+        smoothness, lipschitz, distance: L_f, ρ_g and ‖x* − x₁‖, in that order.
+
+    Returns:
+        The bound after each step.
+    """
     values = inputs.as_inexact(betas, "betas")
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"betas must be a non-empty vector, but has shape {values.shape}")
@@ -39,7 +46,15 @@ def schedule(
 def fixed(
     steps: ArrayLike, *, smoothness: ArrayLike, lipschitz: ArrayLike, distance: ArrayLike
 ) -> Array:
-    """Corollary 3.2: the bound after T steps with the constant β = 2·distance / (ρ_g·(T + 1))."""
+    """Corollary 3.2: the bound for the constant β = 2·distance / (ρ_g·(T + 1)).
+
+    Args:
+        steps: T.
+        smoothness, lipschitz, distance: L_f, ρ_g and ‖x* − x₁‖, in that order.
+
+    Returns:
+        The bound after T steps.
+    """
     valid = inputs.require_positive(inputs.as_inexact(steps, "steps"), "steps")
     valid &= _nonnegative(smoothness=smoothness, lipschitz=lipschitz, distance=distance)
     share = jnp.divide(distance, jnp.asarray(steps, float) + 1)
@@ -54,7 +69,16 @@ def dynamic(
     lipschitz: ArrayLike,
     distance: ArrayLike,
 ) -> Array:
-    """Corollary 3.3: the bound after k steps with β_k = 1/(a·k). ``steps`` may be an array."""
+    """Corollary 3.3: the bound for β_k = 1/(a·k).
+
+    Args:
+        steps: k, or an array of them.
+        a: A positive number.
+        smoothness, lipschitz, distance: L_f, ρ_g and ‖x* − x₁‖, in that order.
+
+    Returns:
+        The bound after k steps.
+    """
     valid = inputs.require_positive(inputs.as_inexact(steps, "steps"), "steps")
     valid &= inputs.require_positive(inputs.as_inexact(a, "a"), "a")
     valid &= _nonnegative(smoothness=smoothness, lipschitz=lipschitz, distance=distance)

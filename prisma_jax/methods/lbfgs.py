@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.methods.method import Method
 
 # Pairs remembered. More save few steps here, and each costs four passes over the factors.
@@ -99,7 +99,7 @@ def _remember(
     changes = lax.dynamic_update_index_in_dim(memory.changes, change.ravel(), slot, 0)
     products = moves @ change.ravel()
     curvature = products[slot]
-    usable = found & (curvature > jnp.finfo(move.dtype).tiny ** 0.5)
+    usable = found & (curvature > rounding.tiny(move) ** 0.5)
     newest = jnp.arange(MEMORY, dtype=jnp.int32) == slot
     kept = jnp.where(found & ~newest[:, None] & ~newest[None], memory.t_inverse, 0)
     column = jnp.where(usable, tree.ratio(jnp.where(newest, 1, -kept @ products), curvature), 0)
@@ -132,7 +132,7 @@ def _search(
 ) -> tuple[Evaluation, Array]:
     """Bisect for a length that meets the approximate Wolfe conditions."""
     slope = jnp.vdot(here.gradient, direction)
-    ceiling = here.value + NOISE * jnp.finfo(slope.dtype).eps * jnp.abs(here.value)
+    ceiling = here.value + NOISE * rounding.eps(slope) * jnp.abs(here.value)
 
     def attempt(bracket: _Bracket) -> _Bracket:
         length = bracket.length

@@ -83,6 +83,6 @@ def polish(problem: Problem, state: State, value: Array) -> tuple[Tree, Array]:
 
     x = h.prox(jax.tree.map(unrounded, g[0].prox(w, state.beta), state.x, w), state.beta)
     polished = problem.smooth_value(x) + g[0](x)
-    rounding = 8 * jnp.finfo(value.dtype).eps * abs(value)
+    rounding = cancellation(value) * abs(value)
     better = (state.steps > 0) & (polished <= value + rounding)
     return tree.where(better, (x, polished), (state.x, value))

@@ -38,8 +38,14 @@ def unroll(
 
     Derivatives reach ``x0``, the problem, a ``Smooth``'s constant, and the method's ``a``, ``beta``
     or schedule. What a method chooses for itself counts as a constant. Each step is
-    checkpointed, so reverse mode stores one state a step. Stopping short is the point here, so
-    ``MAX_STEPS`` gives no warning.
+    checkpointed, so reverse mode stores one state a step.
+
+    Args:
+        x0, f, g, h, method: As in ``solve``.
+        steps: A concrete integer.
+
+    Returns:
+        A ``Solution``. Stopping short is the point here, so ``MAX_STEPS`` gives no warning.
     """
     steps = operator.index(steps)
     inputs.require(steps >= 0, "steps must not be negative")

@@ -59,7 +59,6 @@ def sparse_inverse_covariance(
     """Minimise −log det X + ⟨S, X⟩ + ‖λ∘X‖₁ over the positive definite matrices.
 
     At any step the estimate ``x`` is exactly symmetric, is positive definite and has exact zeros.
-    The result's ``covariance`` is its inverse. Keywords not listed here are those of ``solve``.
 
     Args:
         S: A symmetric n×n matrix, such as a sample covariance. It may be singular or indefinite.
@@ -72,6 +71,10 @@ def sparse_inverse_covariance(
         tol: Stop once ``gap`` ≤ tol·n, a test that the units of S do not affect. By default 1e-7
             in float64 and 1e-4 in float32. The error of ``x`` is of the order of √tol.
         warm_start: An earlier result of the same size, or its ``state``, for any S and λ.
+        max_steps, history, progress, throw: As in ``solve``.
+
+    Returns:
+        A ``Solution`` whose ``x`` is X, and whose ``covariance`` is its inverse.
 
     Example:
         >>> import prisma_jax as pj
@@ -95,7 +98,14 @@ def sparse_inverse_covariance(
 
 
 def lam_max_covariance(S: ArrayLike) -> Array:
-    """The least scalar λ at which the solution is diagonal, whether or not that is penalised."""
+    """The least scalar λ at which the solution is diagonal, whether or not that is penalised.
+
+    Args:
+        S: A symmetric matrix.
+
+    Returns:
+        The largest |Sᵢⱼ| off the diagonal.
+    """
     matrix, _ = _as_covariance(S)
     return jnp.max(jnp.where(jnp.eye(len(matrix), dtype=bool), 0, abs(symmetric(matrix))))
 
