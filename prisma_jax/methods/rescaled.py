@@ -45,7 +45,7 @@ def choose(problem: Problem, x: Tree, weights: Tree = None) -> Units:
     stacked = Stacked(problem, x)
     free = [is_entrywise(*pair) for pair in zip(stacked.terms, stacked.arguments, strict=True)]
     mapped = [isinstance(term, Composed) for term in (*problem.g, problem.h)]
-    units, of_x = jnp.ones(stacked.unknowns, tree.real_dtype(x)), None
+    of_x = None
     if all(is_free or is_mapped for is_free, is_mapped in zip(free, mapped, strict=False)):
         if weights is None:
             hessian = stacked.curvature(tree.to_vector(x))[1]
@@ -53,7 +53,7 @@ def choose(problem: Problem, x: Tree, weights: Tree = None) -> Units:
         else:
             found = jax.tree.map(jax.lax.rsqrt, weights)
         of_x = _rounded(found, _typical(tree.to_vector(found)))
-        units = tree.to_vector(jax.tree.map(_in_both_parts, of_x, x))
+    units = as_vector(of_x, x)
 
     def rows_of(term: Term, like: Tree) -> Tree:
         image = unwrap(term)[1]
@@ -69,8 +69,13 @@ def choose(problem: Problem, x: Tree, weights: Tree = None) -> Units:
     return Units(of_x, tuple(rows))
 
 
-def _in_both_parts(units: Array, like: Array) -> Array:
-    return jax.lax.complex(units, units) if jnp.iscomplexobj(like) else units
+def as_vector(units: Tree, x: Tree) -> Array:
+    """A unit for each real entry of x."""
+    if units is None:
+        return jnp.ones(tree.size(x), tree.real_dtype(x))
+    return tree.to_vector(
+        jax.tree.map(lambda u, leaf: (u, u)[: 1 + jnp.iscomplexobj(leaf)], units, x)
+    )
 
 
 def _typical(sizes: Array) -> Array:

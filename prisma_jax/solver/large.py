@@ -122,7 +122,7 @@ class Large(Chosen):
             lipschitz = jnp.stack([jnp.max(leaf) for leaf in jax.tree.leaves(weights)]).max()
         if isinstance(self.method, Relaxed) and problem.f is not None:
             problem = problem._replace(f=problem.f._replace(lipschitz=lipschitz))
-        return problem, checks.Criteria(self.kind, weights, self.gap_slack, self.aim)
+        return problem, checks.Criteria(self.kind, weights, self.gap_slack, self.aim, units.x)
 
     def start(self, earlier: Tree) -> Standing:
         units, x0, h = Units(None, (None,) * len(self.problem.g)), self.x0, self.problem.h

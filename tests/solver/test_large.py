@@ -11,6 +11,7 @@ import prisma_jax as pj
 from benchmarks.models.images import differences
 from prisma_jax import terms as T
 from prisma_jax.core import lanes, tree
+from prisma_jax.methods.scaling import Scaling
 from prisma_jax.solver.termination import decrement
 
 slow, unfinished = (
@@ -150,3 +151,14 @@ def test_lanes_share_their_tests_and_keep_their_own_steps(monkeypatch):
     jax.effects_barrier()
     assert swept.converged.all() and 0 < len(tests) < len(np.unique(swept.steps))
     assert abs(swept.steps[0] - fit(lams[0]).steps) <= 10 < swept.steps[-1] - swept.steps[0]
+
+
+@unfinished
+def test_an_inflated_unit_does_not_excuse_a_violated_row(monkeypatch):
+    """Equilibration has no fixed point on some linear programmes, and then gives such units."""
+    inflated = Scaling(np.array([1, 1e6, 1]), np.array([1e6]), np.zeros(3))
+    monkeypatch.setattr(decrement, "equilibrate", lambda *_: inflated)
+    row = T.Composed(T.Box(upper=0.0), np.array([[1.0, 1.0, 0.0]]))
+    for first, converged in ((1e-4, False), (-1e-4, True)):
+        sol = pj.solve(np.array([first, 0, 1e4]), g=row, method=pj.Prisma(), max_steps=0)
+        assert sol.converged == converged

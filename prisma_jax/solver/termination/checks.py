@@ -54,6 +54,7 @@ class Criteria(NamedTuple):
     weights: Tree = None  # the Hessian of f, if that is known to be diagonal
     gap_slack: ArrayLike = 1.0  # a true gap may be this multiple of tol
     aim: ArrayLike = 1.0  # until the last step, the test asks for this share of tol
+    units: Tree = None  # of x, if the problem has been rescaled
     preconditioner: Preconditioner = decrement.jacobi
 
 
@@ -90,6 +91,7 @@ def first_order(
     """Check a first-order method's state. The note is the step from which a full test may run."""
     found = residuals.at_state(problem, state, keeps_v)
     budget = _SPARE_PRODUCTS + jnp.where(at.last, at.steps, _share(_SHARE, at.steps))
+    budget //= 2 if criteria.kind is Kind.IMAGE else 1  # its steps are half as dear as a product
     # The next step may take back an x at which f is NaN, unless f was declared smooth everywhere.
     backtracks = problem.f is not None and problem.f.lipschitz is None
     moved, broken = at.steps > 0, ~jnp.isfinite(found.smooth)
@@ -146,7 +148,7 @@ def judged(
     due = sound & allowed & at.running & jnp.where(proved, ~inside & (found.primal <= tol), near)
 
     def test() -> Tested:
-        arguments = dual, tol, budget, proved, kind, criteria.preconditioner
+        arguments = dual, tol, budget, proved, kind, criteria.preconditioner, criteria.units
         return decrement.test(problem, state, found, *arguments)
 
     # Under vmap a test costs as much for one lane as for all, so lanes wait for each other.

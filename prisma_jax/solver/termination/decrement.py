@@ -17,6 +17,7 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods import kkt
 from prisma_jax.methods.problem import Problem
+from prisma_jax.methods.rescaled import as_vector
 from prisma_jax.methods.scaling import Scaling, equilibrate, magnitude, typical, typical_force
 from prisma_jax.methods.stacked import Map, Stacked
 from prisma_jax.methods.start import objective_size
@@ -84,27 +85,35 @@ class Tested(NamedTuple):
 
 
 def magnitudes(
-    stacked: Stacked, x: Array, gradient: Array, y: Array, norms: tuple[Array, ...] | None = None
+    stacked: Stacked,
+    x: Array,
+    gradient: Array,
+    y: Array,
+    kind: Kind = Kind.GENERAL,
+    norms: tuple[Array, ...] = (),
 ) -> Magnitudes:
-    """From a few random products. Given each ‖Kᵢ‖², the entries are taken to share their units."""
+    """From a few random products. Where the entries share their units, each ‖Kᵢ‖² stands in."""
     hessian, image = stacked.curvature(x)[1], abs(stacked.image(x))
-    if norms is None:
+    if kind is Kind.GENERAL:
         scaling = equilibrate(stacked, hessian)
     else:
         pairs, ones = zip(stacked.arguments, (*norms, 1), strict=False), jnp.ones_like(x)
         rows = [jnp.full(tree.size(like), norm**0.5, x.dtype) for like, norm in pairs]
         scaling = Scaling(ones, jnp.concatenate(rows), magnitude(hessian, ones))
     force, y = abs(gradient), jnp.where(jnp.arange(stacked.rows) < stacked.smoothed, y, 0)
-    if any(isinstance(term, Composed) for term in stacked.problem.g):
+    if kind is Kind.IMAGE:
+        image, force = image + typical(x) * scaling.rows, force + abs(stacked.pull(y))
+    elif any(isinstance(term, Composed) for term in stacked.problem.g):
         image, force = magnitude(stacked.image, x), force + magnitude(stacked.pull, y)
     else:
         force += abs(stacked.pull(y))
     units, _, curvature = scaling
     length, push = typical(x / units), typical_force(force, x, units)
-    # Without units of their own, the stiffest entries must not set the step of all.
-    least = typical(curvature * units**2)
-    stiffness = tree.ratio(push, length)
-    stiffness = tree.positive_or(stiffness, least) if norms else jnp.maximum(stiffness, least)
+    stiffness, bent = tree.ratio(push, length), typical(curvature * units**2)
+    # Where they have no units of their own, the stiffest entries must not set the step of all.
+    stiffness = jnp.where(
+        (kind is Kind.GENERAL) | (stiffness == 0), jnp.maximum(stiffness, bent), stiffness
+    )
     step = 1 / tree.positive_or(stiffness, 1)
     return Magnitudes(scaling, image, force, length, push, curvature @ x**2, step)
 
@@ -133,23 +142,29 @@ def test(
     proved: ArrayLike,
     kind: Kind,
     preconditioner: Preconditioner,
+    given: Tree,
 ) -> Tested:
     """The four errors at ``state.x``, for at most ``budget`` products with the Hessian.
 
-    If the objective is ``proved`` by a gap, only the constraints are left to test.
+    If the objective is ``proved`` by a gap, only the constraints are left to test. x times
+    ``given``, if that is not None, is in the user's units.
     """
     stacked, x = Stacked(problem, state.x), tree.to_vector(state.x)
     y, z, r = stacked.join(found.y), stacked.join(found.z), tree.to_vector(found.r)
-    norms = None if kind is Kind.GENERAL else state.norms
-    sizes = magnitudes(stacked, x, tree.to_vector(found.gradient), y, norms)
+    sizes = magnitudes(stacked, x, tree.to_vector(found.gradient), y, kind, state.norms)
     units, rows, curvature = sizes.scaling
     eps, cancelled = rounding.eps(x), rounding.cancellation(x)
 
     misses = zip(found.outside, stacked.split(stacked.image(x) - z), strict=True)
     missed = stacked.join(tuple(tree.scale(outside, p) for outside, p in misses))
-    # A linear objective can leave units that no scaling sees, so there a typical entry says less.
-    floor = kkt.FLOOR / kkt.OBJECTIVE if kind is Kind.GENERAL else kkt.FLOOR
-    room = sizes.image + floor * sizes.length * rows
+    floor = kkt.FLOOR * sizes.length * rows
+    if kind is Kind.GENERAL and problem.g:
+        # Equilibration can inflate the unit of a variable that is zero, which would excuse its
+        # whole row. So a typical entry counts for less, and no more than in the user's own units.
+        given = as_vector(given, state.x)
+        plain = kkt.FLOOR * typical(x * given) * magnitude(stacked.image, 1 / given)
+        floor = jnp.minimum(floor, plain) / kkt.OBJECTIVE
+    room = sizes.image + floor
     primal = jnp.max(kkt.relative(missed, room, cancelled * abs(z)), initial=0)
 
     # A constant in f must not make errors look small, so the objective's own size caps its value.
