@@ -55,6 +55,7 @@ class Progress(NamedTuple):
     iterate: Iterate
     best: Tested
     factors: Factors
+    ray: tuple[Array, Array]  # the least ``imbalance``, and that y: it may prove infeasibility
 
 
 class Small(Task):
@@ -109,29 +110,29 @@ class Small(Task):
             hopeless = jnp.where(term.is_empty(), int(Status.INFEASIBLE), hopeless)
 
         def check(_: None, at: Occasion) -> Check:
-            old, best, _ = at.note
+            old, best, _, ray = at.note
             local = old.local | (at.last & (old.taken > 0))  # only a local step tests its point
             new, tested, factors = one_step(old._replace(local=local), at.tol)
             replaces = local & _is_better(tested, best, old.local & (old.taken > 0), at.tol)
             best = tree.where(replaces | (at.steps == 0), tested, best)
             status = jnp.where(schedule.is_stalled(new), int(Status.STALLED), RUNNING)
             status = jnp.where(hopeless == RUNNING, status, hopeless)
-            note = Progress(tree.where(at.last, old, new), best, factors)
+            ray = tree.where(tested.imbalance < ray[0], (tested.imbalance, tested.y), ray)
+            note = Progress(tree.where(at.last, old, new), best, factors, ray)
             value = jnp.where(jnp.isnan(best.value), unknown, best.value)
             return Check(None, value, unknown, best.errors.residual, best.error, status, note)
 
-        note = Progress(first, *tree.zeros_like(jax.eval_shape(one_step, first, tol)[1:]))
+        tested, factors = tree.zeros_like(jax.eval_shape(one_step, first, tol)[1:])
+        note = Progress(first, tested, factors, (unknown, tested.y))
         stage = Stage(Still(), None, None, check, 1, lambda _, found: found.note, note=note)
         return stage._replace(point=lambda _, found: model.variable(found.note.best.x))
 
-    def _diagnosed(self, s: Iterate, status: Array) -> Array:
-        """INFEASIBLE or UNBOUNDED in place of STALLED, if the way that ``s`` has run proves it."""
+    def _diagnosed(self, s: Iterate, y: Array, status: Array) -> Array:
+        """INFEASIBLE or UNBOUNDED in place of STALLED, if x or ``y`` has run off and proves it."""
 
         def diagnose() -> Array:
             scaling = Scaling(lax.rsqrt(s.scale.weights), jnp.sqrt(s.scale.steps), s.seen.curvature)
-            found = rays.diagnose(
-                Stacked(self.problem, self.x0), s.round.centre, s.round.u, scaling
-            )
+            found = rays.diagnose(Stacked(self.problem, self.x0), s.round.centre, y, scaling)
             return found.astype(status.dtype)
 
         return lanes.when(status == int(Status.STALLED), diagnose, status)
@@ -143,14 +144,14 @@ class Small(Task):
         return (run.status == int(Status.CONVERGED)) | (near & (run.status <= int(Status.STALLED)))
 
     def result(self, run: Run) -> Solution:
-        (s, best, factors), fixed = run.state, lax.stop_gradient(self)
+        (s, best, factors, ray), fixed = run.state, lax.stop_gradient(self)
         stacked = Stacked(fixed.problem, fixed.x0)
         best = best._replace(x=_with_exact_zeros(stacked, best, s.scale))
         x, duals, value = differentiable(
             self.problem, self.x0, best, s.scale, factors, self.trusts(run)
         )
         # What has run away would only mislead the next solve.
-        status = fixed._diagnosed(s, run.status)
+        status = fixed._diagnosed(s, ray[1], run.status)
         failed = status > int(Status.STALLED)
         cold = tree.to_vector(fixed.x0), jnp.zeros_like(best.y)
         x_kept, y_kept = tree.where(failed, cold, (best.x, best.y))

@@ -137,3 +137,17 @@ def test_no_degenerate_programme_is_wrong_and_few_are_refused(family, dtype):
     findings = hunt(family, dtype, range(100), gradients=family == "degenerate LP")
     assert not [found for found in findings if found.false or found.wrong_slope]
     assert sum(found.refused for found in findings) <= (2 if dtype == "float32" else 0)
+
+
+@slow
+def test_a_ball_around_the_weights_of_rare_and_common_features():
+    rng = np.random.default_rng(0)
+    X = 1.0 * (rng.random((2000, 60)) < np.geomspace(0.9, 1e-3, 60))
+    signs = np.where(X[:, :5].sum(1) + rng.normal(size=2000) > 4.5, 1.0, -1.0)
+    w, Z = cp.Variable(60), -signs[:, None] * X
+    objective = cp.sum(cp.logistic(Z @ w)) / 2000 + 1e-3 * cp.norm1(w)
+    best = cp.Problem(cp.Minimize(objective), [cp.norm(w) <= 1]).solve("CLARABEL")
+    sol = pj.solve(
+        np.zeros(60), f=lambda w: jnp.logaddexp(0, Z @ w).mean(), g=L1(1e-3), h=pj.terms.L2Ball(1.0)
+    )
+    assert sol.value == pytest.approx(best, rel=1e-6)

@@ -38,6 +38,7 @@ class Residuals(NamedTuple):
     rounding: Array  # what rounding x does to it
     errors: kkt.Errors
     is_stale: Array  # whether x has shrunk so far that the scale must be measured again
+    imbalance: Array  # ‖Mᵀy‖²/‖y‖², scaled. It tends to zero if the problem is infeasible
     every_row: Array  # the primal error over penalties' rows too, which the gap otherwise covers
 
 
@@ -52,18 +53,22 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
 
     blur = rounded * force / weights  # how far the rounding of the forces moves x
     of_g = jnp.where(model.of_g, abs(y) * jnp.sqrt(steps), 0)
-    work, bent, squares, unbalanced, missed, kinks, forces, lost, seen = kernels.reduced(
-        [
-            jnp.minimum(abs(gradient), abs(held)) * abs(x),  # the two differ by their errors
-            bend * abs(x),
-            weights * x**2,
-            dual**2 / weights,
-            primal**2 / steps,
-            abs(y) * reach,
-            of_g,
-            force * blur,
-        ],
-        [abs(x) - blur],
+    work, bent, squares, unbalanced, missed, kinks, forces, lost, net, gross, seen = (
+        kernels.reduced(
+            [
+                jnp.minimum(abs(gradient), abs(held)) * abs(x),  # the two differ by their errors
+                bend * abs(x),
+                weights * x**2,
+                dual**2 / weights,
+                primal**2 / steps,
+                abs(y) * reach,
+                of_g,
+                force * blur,
+                held**2 / weights,
+                y**2 * steps,
+            ],
+            [abs(x) - blur],
+        )
     )
     # A solution at the origin has no magnitude at all, so there that rounding stands in.
     lost = jnp.where(seen > 0, 0, lost)
@@ -87,7 +92,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     errors = kkt.Errors(primal_error, dual_error, kkt.relative(gap, objective, noise), 0 * gap)
     return Residuals(
         primal, dual, reach, force, missed, merit, value, violation, gap, objective, noise, errors,
-        squares < eps * len(x) * energy, every_row,
+        squares < eps * len(x) * energy, net / gross, every_row,
     )  # fmt: skip
 
 

@@ -51,6 +51,7 @@ class Tested(NamedTuple):
     y: Array  # an exact subgradient of G
     value: Array
     violation: Array
+    imbalance: Array  # as in ``Residuals``
     errors: kkt.Errors
     error: Array  # the worst of them; inf if the step could not tell, as one of a round cannot
 
@@ -143,13 +144,17 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     settled &= ~found.is_stale
     afresh = (error <= tol) & ~s.passed & found.is_stale
     told = jnp.where(s.passed | settled, error, jnp.maximum(error, 2 * tol))
-    tested = Tested(model.through_h(True, z, x), y, found.value, found.violation, errors, told)
+    figures = found.value, found.violation, found.imbalance
+    tested = Tested(model.through_h(True, z, x), y, *figures, errors, told)
 
     speculative = local & (s.taken > 0) & ~afresh
     h = model.problem.h
     may_extend = h is not None and h.is_indicator and not model.is_quadratic
-    # A guess at y may be far from every subgradient, so the first round starts from this one.
-    u = jnp.where(local & ~speculative & (s.round.best == jnp.inf), y, s.round.u)
+    # A guess at y may be far from every subgradient, so the first round starts from this one. It is
+    # cut short if βy passes a third of x's size, as the round would follow it there.
+    (shift,) = kernels.reduced(maxima=[s.round.beta * abs(y) * jnp.sqrt(natural / energy)])
+    first = local & ~speculative & (s.round.best == jnp.inf)
+    u = jnp.where(first, y / jnp.maximum(3 * shift, 1), s.round.u)
     s = s._replace(
         round=s.round._replace(u=u),
         passed=s.passed | (error <= tol),
