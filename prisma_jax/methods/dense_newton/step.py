@@ -150,11 +150,9 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     speculative = local & (s.taken > 0) & ~afresh
     h = model.problem.h
     may_extend = h is not None and h.is_indicator and not model.is_quadratic
-    # A guess at y may be far from every subgradient, so the first round starts from this one. It is
-    # cut short if βy passes a third of x's size, as the round would follow it there.
-    (shift,) = kernels.reduced(maxima=[s.round.beta * abs(y) * jnp.sqrt(natural / energy)])
+    # A guess at y may be far from every subgradient, so the first round starts from this one.
     first = local & ~speculative & (s.round.best == jnp.inf)
-    u = jnp.where(first, y / jnp.maximum(3 * shift, 1), s.round.u)
+    u = jnp.where(first, _within_reach(model, s, y), s.round.u)
     s = s._replace(
         round=s.round._replace(u=u),
         passed=s.passed | (error <= tol),
@@ -168,6 +166,18 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
         tested,
         Factors(W, factor),
     )
+
+
+def _within_reach(model: Explicit, s: Iterate, y: Array) -> Array:
+    """y, cut short where a round would follow βy beyond a third of the size of x.
+
+    That happens to rows that a prox couples, whose shared step is too long for the stiff ones.
+    """
+    shifts, parts = s.round.beta * abs(y) * jnp.sqrt(s.scale.steps / s.scale.energy), [y[:0]]
+    for block in model.blocks:
+        longest = 0.0 if block.is_diagonal else kernels.reduced(maxima=[shifts[block.rows]])[0]
+        parts.append(y[block.rows] / jnp.maximum(3 * longest, 1.0))
+    return jnp.concatenate(parts)
 
 
 def _direction(
