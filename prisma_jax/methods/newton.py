@@ -47,7 +47,7 @@ _REFINING, _MATRIX_FREE = (1e-4, 10), (1e-2, MOST_PRODUCTS)
 # A round ends once its error is this share of its own move.
 _ROUND_ACCURACY = 0.3
 
-# Or it ends after a step for each ten unknowns, within these counts: a step finds few new kinks.
+# Or it ends after a step for each ten unknowns, within these counts: a step frees few rows.
 _HARD_ROUND, _LONGEST_ROUND = 50, 400
 
 # The method's budget. It leaves room, within the default limit, to find out why it failed.
@@ -75,7 +75,7 @@ class Schedule(NamedTuple):
 
     beta: Array
     rho: Array
-    misses: Array  # |Mx − z|, row by row
+    primal: Array  # the residual |Mx − z|, row by row
     move: Array  # of x
     best: Array  # the least residual so far
     idle: Array  # rounds since that last halved
@@ -93,10 +93,10 @@ class NewtonState(NamedTuple):
     rho: Array
     units: Array  # of x
     rows: Array  # the units of Mx
-    reach: Array  # the sizes of the terms that sum to Mx
+    image_size: Array  # the sizes of the terms that sum to Mx
     curvature: Array  # about the diagonal of ∇²f
     natural: Array  # in those units, the sizes of x and of the forces on it
-    push: Array  # the forces without the share of ∇²f·x
+    slope_size: Array  # the forces without the share of ∇²f·x
     first: Array  # and the same in the first round
     taken: Array  # steps in this round
     owed: Array  # steps that the last one still counts for
@@ -155,15 +155,15 @@ class Newton(Method):
             change = d @ (further - gradient + a * s.rho * d) + along @ (y_new - y)
             return jnp.where(jnp.isfinite(value), change - decrement, jnp.inf), y_new
 
-        blur = _blur(s, w, stiffness)
-        a, y_new = step_length(slope_at, y, decrement, blur)
+        error = _rounding_error(s, w, stiffness)
+        a, y_new = step_length(slope_at, y, decrement, error)
         x, y_linear = s.x + a * d, y + a * stiffness(along)
         # At a kink the rounding in w is divided by β. The linear prediction of y is free of that.
-        agree = abs(y_new - y_linear) * s.beta <= rounding.cancellation(x) * (abs(w) + s.reach)
+        agree = abs(y_new - y_linear) * s.beta <= rounding.cancellation(x) * (abs(w) + s.image_size)
         y_new = jnp.where(agree, y_linear, y_new)
 
         moved = s.beta @ (y - s.u) ** 2 + s.rho @ (s.x - s.centre) ** 2
-        solved = ~(decrement > _ROUND_ACCURACY**2 * moved + blur)
+        solved = ~(decrement > _ROUND_ACCURACY**2 * moved + error)
         solved |= s.taken + 1 >= _longest_round(x.size)
         s = s._replace(x=x, predicted=y + damped(along), taken=s.taken + 1)
         s = s._replace(owed=products // _PRODUCTS_A_STEP)
@@ -204,19 +204,19 @@ def _longest_round(unknowns: int) -> int:
 def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map) -> NewtonState:
     """Measure the problem's scales at x, and set β and ρ from them."""
     units, rows, curvature = equilibrate(stacked, hessian)
-    reach = magnitude(stacked.image, s.x)
+    image_size = magnitude(stacked.image, s.x)
     length = jnp.maximum(
-        typical(s.x / units), typical(tree.positive_or(s.schedule.misses, 0) / rows)
+        typical(s.x / units), typical(tree.positive_or(s.schedule.primal, 0) / rows)
     )
-    bend = typical(curvature * units**2)
+    curved = typical(curvature * units**2)
     of_g = jnp.where(jnp.arange(stacked.rows) < stacked.smoothed, s.u, 0)
-    force = push = typical_force(abs(gradient) + magnitude(stacked.pull, of_g), s.x, units)
+    force = slope_size = typical_force(abs(gradient) + magnitude(stacked.pull, of_g), s.x, units)
     length = jnp.maximum(length, rounding.slack(s.x) * s.first[0])
-    length = tree.positive_or(length, tree.positive_or(force / bend, 1))
-    force = tree.positive_or(jnp.maximum(force, bend * length), 1)
+    length = tree.positive_or(length, tree.positive_or(force / curved, 1))
+    force = tree.positive_or(jnp.maximum(force, curved * length), 1)
     natural = jnp.stack([length, force])
     sizes, shares = (length / force) * stacked.tied(rows) ** 2, stacked.tied(s.schedule.beta)
-    visible = rounding.visible(s.x) * reach / (abs(s.u) + push / rows)
+    visible = rounding.visible(s.x) * image_size / (abs(s.u) + slope_size / rows)
     visible = tree.positive_or(visible, shares * sizes)
     return s._replace(
         beta=shares * sizes,
@@ -224,8 +224,8 @@ def _begin_round(stacked: Stacked, s: NewtonState, gradient: Array, hessian: Map
         rho=s.schedule.rho * (force / length) / units**2,
         units=units,
         rows=rows,
-        reach=reach,
-        push=push,
+        image_size=image_size,
+        slope_size=slope_size,
         curvature=curvature,
         natural=natural,
         first=jnp.where(s.first > 0, s.first, natural),
@@ -306,38 +306,38 @@ def _preconditioner(matvec: Map, shift: Array, diagonal: Callable[[], Array]) ->
     return solve, fits | is_dense
 
 
-def _blur(s: NewtonState, w: Array, stiffness: Map) -> Array:
+def _rounding_error(s: NewtonState, w: Array, stiffness: Map) -> Array:
     """The decrement that rounding alone would give."""
-    size = abs(w) + s.reach
+    size = abs(w) + s.image_size
     return (4 * rounding.eps(w)) ** 2 * (abs(stiffness(size)) @ size + s.curvature @ s.x**2)
 
 
 def _end_round(s: NewtonState, y: Array) -> NewtonState:
     """Move u and the centre, and review β and ρ."""
     old, eps, (length, force) = s.schedule, rounding.eps(y), s.natural
-    misses, move = abs(s.beta * (y - s.u)), typical((s.x - s.centre) / s.units)
-    noise = rounding.cancellation(y) * (s.reach + abs(s.beta * s.u) + 1e-3 * length * s.rows)
-    missed = jnp.where(misses > noise, misses / s.rows, 0)
+    primal, move = abs(s.beta * (y - s.u)), typical((s.x - s.centre) / s.units)
+    noise = rounding.cancellation(y) * (s.image_size + abs(s.beta * s.u) + 1e-3 * length * s.rows)
+    missed = jnp.where(primal > noise, primal / s.rows, 0)
     worst = jnp.max(missed, initial=0)
     most = tree.cast(jnp.where(s.taken > _HARD_ROUND, _BETA_CREEPS, _BETA_SHRINKS), y)
     factor = jnp.maximum(most * tree.ratio(missed, worst), 1)
-    beta = jnp.where(misses > _EXPECTED * old.misses, old.beta / factor, old.beta)
+    beta = jnp.where(primal > _EXPECTED * old.primal, old.beta / factor, old.beta)
     # A small β magnifies rounding, and makes a round hard. The y of an unfinished one is no good.
     unfinished = s.taken >= _longest_round(s.x.size)
     beta = jnp.where((worst > 0) & ~unfinished, beta, _RHO_SHRINKS * old.beta)
 
-    pull = typical(s.rho * (s.x - s.centre) * s.units)
-    needless = unfinished | (pull < eps * s.push)
+    dual = typical(s.rho * (s.x - s.centre) * s.units)
+    needless = unfinished | (dual < eps * s.slope_size)
     quick = jnp.where(s.taken <= 2, _RHO_SHRINKS, 1)  # a round that was easy can be far longer
     rho = jnp.where(move > _EXPECTED * old.move, old.rho / _RHO_SHRINKS / quick, old.rho)
     rho = jnp.where(needless, _RHO_SHRINKS * old.rho, rho)
 
-    residual = jnp.maximum(typical(misses / s.rows) / length, pull / force)
+    residual = jnp.maximum(typical(primal / s.rows) / length, dual / force)
     halved = residual < old.best / 2
     schedule = Schedule(
         beta=jnp.clip(beta, eps**0.6, _FIRST_BETA),
         rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
-        misses=misses,
+        primal=primal,
         move=move,
         best=jnp.where(halved, residual, old.best),
         idle=jnp.where(halved, 0, old.idle + 1),
