@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 CHECKOUT = Path(__file__).parents[1]
-SOLVES = ("lasso", "three_terms", "prisma", "qp_layer")
+SOLVES = ("lasso", "three_terms", "prisma", "qp_layer", "deblurring")
 PEERS = {"lasso": "jaxopt", "three_terms": "jaxopt", "prisma": "jaxopt", "qp_layer": "qpax"}
 APPLICATIONS = ("covariance", "robust_pca", "basis_pursuit", "completion", "max_norm", "clustering")
 MODES = {"eager": "outside jit", "jit": "under jit"}
@@ -60,11 +60,25 @@ def _call(name: str) -> tuple[Callable[[Any], Any], np.ndarray]:
     def layer(solve: Callable[[Any], Any]) -> tuple[Callable[[Any], Any], np.ndarray]:
         return jax.value_and_grad(lambda qs: jnp.sin(jax.vmap(solve)(qs)).sum()), A[:32, 50:] + 1
 
+    def deblur(y: Any) -> Any:
+        """A few steps, since only its compilation is wanted."""
+        kernel = np.exp(-44 * np.add.outer(np.fft.fftfreq(128) ** 2, np.fft.rfftfreq(128) ** 2))
+
+        def misfit(x: Any) -> Any:
+            return jnp.sum((jnp.fft.irfft2(kernel * jnp.fft.rfft2(x)) - y) ** 2) / 2
+
+        def edges(x: Any) -> Any:
+            return jnp.stack([jnp.roll(x, -1, axis) - x for axis in (0, 1)])
+
+        g = pj.terms.Composed(pj.terms.L21(2e-3, axis=0), edges)
+        return pj.solve(y, f=misfit, g=g, h=pj.terms.Box(0.0, 1.0), max_steps=5).x
+
     calls: dict[str, tuple[Callable[[Any], Any], np.ndarray]] = {
         "lasso": (lambda b: regression(b, g=pj.terms.L1(0.3)), b),
         "three_terms": (lambda b: regression(b, **three), b),
         "prisma": (lambda b: regression(b, **three, method=pj.Prisma(), tol=1e-2), b),
         "jaxopt": (by_jaxopt, b),
+        "deblurring": (deblur, np.random.default_rng(1).random((128, 128))),
         "qp_layer": layer(qp),
         "qpax": layer(by_qpax),
         "covariance": (lambda S: pj.sparse_inverse_covariance(S, 0.2), np.cov(A[:, :30].T)),
