@@ -197,6 +197,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="parts of the rows' names; default: all")
     parser.add_argument("--data", help="the folder that docs/data.md describes")
     parser.add_argument("--folds", action="store_true", help="time cross-validation instead")
+    parser.add_argument("--first-call", action="store_true", help="time that instead, with no peer")
     options = parser.parse_args()
     if options.data:
         os.environ[datasets.FOLDER_VARIABLE] = options.data
@@ -206,6 +207,11 @@ def main() -> None:
         parser.error(f"no row matches; they are: {'; '.join(row.name for row in every)}")
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # a loose setting makes most solvers warn
+    if options.first_call:
+        for row in chosen:
+            jax.clear_caches()
+            print(f"{row.name}: {once(ours(row.make()), ACCURACY).seconds:.1f} s")
+        return
     print(
         "| Problem | prisma_jax, ms | Fastest peer | Its time, ms | Speed-up |\n" + "|---" * 5 + "|"
     )

@@ -19,12 +19,14 @@ C starts as the unpenalised columns, and takes in others only while the gap miss
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.design import Design
+from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods.working_set.hessian import MOST_ENTRIES
 from prisma_jax.methods.working_set.penalty import Penalty, soft
 from prisma_jax.methods.working_set.problem import Regression
@@ -185,7 +187,10 @@ def _squared_move(design: Design, error: Array, target: Array, weights: Array) -
     scaled, target = ratio(error, norms), ratio(target, norms)
     if len(error) == 1:
         return scaled[0] ** 2
-    _, values, rows = lax.linalg.svd(ratio(columns, norms[:, None]).T, full_matrices=False)
+    matrix = ratio(columns, norms[:, None]).T
+    if jax.device_count() > 1 and len(matrix) > len(error):  # an SVD would gather sharded samples
+        matrix = _square_root(matrix)
+    _, values, rows = lax.linalg.svd(matrix, full_matrices=False)
     noise = _DEPENDENT * rounding.eps(values) * values[0]
     independent = values > noise
     missed = target - jnp.where(independent, rows @ target, 0) @ rows
@@ -194,6 +199,19 @@ def _squared_move(design: Design, error: Array, target: Array, weights: Array) -
         missed <= count * noise**2 * whole
     )
     return jnp.where(is_reached, square / jnp.min(jnp.where(independent, values, 1)) ** 2, jnp.inf)
+
+
+def _square_root(A: Array) -> Array:
+    """A square R with RᵀR = AᵀA, from sums over the samples alone.
+
+    A Gram matrix resolves singular values down to √eps. A second, along its axes, does the rest.
+    """
+    axes = eigh(A.T @ A)[0]
+    turned = A @ axes
+    lengths = jnp.linalg.norm(turned, axis=0, keepdims=True)
+    turned = ratio(turned, lengths)
+    vectors, values = eigh(turned.T @ turned)
+    return (jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * lengths) @ axes.T
 
 
 def _is_unbounded(penalty: Penalty, v: Array) -> Array:
