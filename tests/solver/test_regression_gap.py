@@ -70,3 +70,16 @@ def test_a_group_logistic_fit_converges_at_a_tiny_weight(shape):
         assert sol.converged and np.linalg.norm(force, axis=1).max() <= lam + room
         penalty = T.GroupLasso(labels, lam)(x)
         assert abs(force.ravel() @ x - penalty) <= np.linalg.norm(A @ x) * np.sqrt(sol.gap)
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def test_a_full_set_of_dummies_beside_an_intercept_converges(dtype):
+    rng = np.random.default_rng(0)
+    level = rng.integers(4, size=2000)
+    A, y = np.eye(4, dtype=dtype)[level], (level + rng.normal(size=2000)).astype(dtype)
+    f = T.Composed(T.SquaredL2(1 / len(y), y), T.WithIntercept(A))
+    x0, free = (np.zeros(4, dtype), np.zeros((), dtype)), T.L1(np.zeros(4, dtype))
+    sol = pj.solve(x0, f=f, g=T.PerLeaf((free, None)))
+    means = np.bincount(level, y) / np.bincount(level)
+    fitted = np.asarray(sol.x[0], float) + float(sol.x[1])
+    assert sol.converged and np.mean((fitted - means)[level] ** 2) / 2 <= float(sol.gap)

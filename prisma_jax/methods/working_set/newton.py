@@ -96,13 +96,16 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
     penalty, scale, safe = whole.penalty, whole.scale(G.diagonal), _safe_sigma(whole.x)
     model, noise = _Quadratic(whole.x, whole.gradient(), G, penalty, scale), whole.noise
     ceiling = _ceiling(model)
+    # Rounding can leave G indefinite by this much. Asking for more would follow that without end.
+    in_gram = rounding.eps(scale) * len(whole.theta) ** 0.5
 
     def advance(point: _Point) -> _Point:
         sigma = jnp.minimum(point.sigma, ceiling)
         shift, x, slope = _newton_step(model, point._replace(sigma=sigma))
         w, blur = model.x + shift, _blur(model, sigma, x, slope, abs(shift) + abs(point.shift))
         miss, moved = jnp.maximum(abs(x - w) - blur, 0), abs(x - point.center)
-        right = scale * jnp.maximum(moved / sigma, miss) <= share * abs(slope) + noise
+        allowed = share * abs(slope) + noise + in_gram * _product_size(model, shift)
+        right = scale * jnp.maximum(moved / sigma, miss) <= allowed
         missed, length, wrong = sums(sigma * scale * miss**2, scale * moved**2, ~right)
         settled, done = missed < _SETTLED**2 * length, wrong == 0
         # w is free of the rounding that σ magnifies in x, but only x knows which entries are zero.
@@ -135,10 +138,14 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
     return whole.answer(end.center, jnp.where(end.done, end.shift, end.center - x), end.done)
 
 
+def _product_size(model: _Quadratic, shift: Array) -> Array:
+    """The size of the terms of G·shift."""
+    return jnp.sqrt(model.scale * tree.dot(model.scale * shift, shift))
+
+
 def _blur(model: _Quadratic, sigma: Array, x: Array, slope: Array, shift: Array) -> Array:
     """How far rounding may move a proximal step."""
-    product = jnp.sqrt(model.scale * tree.dot(model.scale * shift, shift))
-    sizes = sigma / model.scale * (abs(slope) + product) + abs(model.x)
+    sizes = sigma / model.scale * (abs(slope) + _product_size(model, shift)) + abs(model.x)
     if (groups := model.penalty.groups) is not None:  # an error in a group's norm reaches all of it
         sizes += abs(x) * tree.ratio(groups.total(sizes * abs(x)), groups.total(x**2))
     return rounding.cancellation(slope) * sizes
