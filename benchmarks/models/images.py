@@ -34,7 +34,7 @@ class Restoration(NamedTuple):
         edges = jnp.sqrt(jnp.sum(abs(differences(x)) ** 2, axis=0))
         return float(self.misfit(x, self.data) + self.weight * jnp.sum(edges))
 
-    def solve(self, data: Array, **options: Any) -> pj.Solution:
+    def solve(self, data: Any, **options: Any) -> pj.Solution:
         return pj.solve(
             self.start,
             f=lambda x: self.misfit(x, data),

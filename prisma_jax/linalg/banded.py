@@ -75,8 +75,8 @@ def cyclic_reduction(band: Array, b: Array) -> Array:
     band = jnp.concatenate([band, jnp.zeros((spare, WIDTH + 1), b.dtype).at[:, 0].set(1)])
     rows, columns = places[:WIDTH, None], places[None, :]
     # Each block of rows, from its diagonal block to the one on the right.
-    strips = band.reshape(count, WIDTH, -1).at[:, jnp.minimum(rows, columns), abs(columns - rows)]
-    strips = strips.get(mode="fill", fill_value=0)
+    entries = band.reshape(count, WIDTH, -1).at[:, jnp.minimum(rows, columns), abs(columns - rows)]
+    strips = entries.get(mode="fill", fill_value=0)
     blocks = jnp.pad(b, (0, spare)).reshape(count, WIDTH, 1)
     return _reduced(strips[..., :WIDTH], strips[..., WIDTH:], blocks).ravel()[:size]
 

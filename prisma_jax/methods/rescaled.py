@@ -204,7 +204,7 @@ class _Term(Term):
 
 def is_entrywise(term: Term, like: Tree) -> bool:
     """Whether the prox treats each entry alone: whether it leaves every step untied."""
-    untouched = []
+    untouched: list[bool] = []
 
     def tie(term: Term, steps: Tree) -> None:
         pairs = zip(jax.tree.leaves(term.tied(steps)), jax.tree.leaves(steps), strict=True)

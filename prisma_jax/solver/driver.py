@@ -159,7 +159,8 @@ def _remaining_stages(task: Task, run: Run, pending: Array, settings: Options, f
     choices = jnp.array([distinct.index(index) for index in order], jnp.int32)
 
     def go_on(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
-        return *lax.switch(choices[carry[2]], stages, carry[0]), carry[2] + 1
+        run, pending = lax.switch(choices[carry[2]], stages, carry[0])
+        return run, pending, carry[2] + 1
 
     start = run, pending, jnp.int32(0)
     return lax.while_loop(lambda carry: carry[1] & (carry[2] < len(order)), go_on, start)[0]

@@ -242,7 +242,7 @@ class Large(Chosen):
 
         def keep(state: NewtonState, found: Check) -> Standing:
             (errors, merit), x, u, v = found.estimate
-            finished = found.status == int(Status.STALLED)
+            finished = jnp.equal(found.status, int(Status.STALLED))
             moved, ray = self.method.moved(before, x, u, v), (state.x, state.u)  # type: ignore[attr-defined]
             stages = handed.stages + 1
             return Standing(

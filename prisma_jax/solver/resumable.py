@@ -105,7 +105,7 @@ def start(problem: Problem, method: Method, x0: Tree, earlier: Earlier) -> State
     return _resumed(problem, near, state, suits)
 
 
-def _resumed(problem: Problem, stored: State, fresh: State, wanted: Array) -> State:
+def _resumed(problem: Problem, stored: State, fresh: State, wanted: Array | bool) -> State:
     """``stored``, if it is sound and has this problem's f and maps; else a fresh state near it."""
     stored = jax.tree.map(lambda old, new: old.astype(new.dtype), stored, fresh)
     fits = wanted & jnp.isfinite(tree.norm((stored.x, stored.u, stored.beta, stored.smoothness)))

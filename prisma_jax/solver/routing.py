@@ -102,7 +102,8 @@ def plan(problem: Problem, x0: Tree, method: Method | None, has_tol: bool = Fals
         reason = "f is a squared distance and g is a penalty on a linear map"
         tol = tight if tree.size(x0) <= _FEW_TO_DENOISE else default_tol(dtype)
         task = Large.of(ready, x0, places, has_tol, squares)
-        return Plan(task, valid & squares.is_valid(), tol, reason)
+        sound: Any = squares.is_valid()
+        return Plan(task, sound & valid, tol, reason)
     if method is not None or _is_small(ready, x0):
         reason = f"its {tree.size(x0)} unknowns are few enough to form its matrices"
         return Plan(Small(ready, x0, places), valid, residual_tol(dtype), reason)

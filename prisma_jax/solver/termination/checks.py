@@ -123,8 +123,8 @@ def judged(
     at: Occasion,
     criteria: Criteria,
     budget: ArrayLike,
-    sound: ArrayLike,
-    allowed: ArrayLike,
+    sound: Array,
+    allowed: Array | bool,
 ) -> Check:
     """Check a ``sound`` point. The note says whether the full test ran, if ``allowed``."""
     x, kind, no = state.x, criteria.kind, jnp.asarray(False)
@@ -145,7 +145,8 @@ def judged(
     near &= at.last | (by_gap * criteria.gap_slack <= _PROMISE * tol) | ~(by_gap < _LOOSE * tol)
     near &= criteria.weights is None or bound == jnp.inf  # such a gap is tight, and alone decides
     inside = ~jnp.any(jnp.stack([no, *found.outside]))
-    due = sound & allowed & at.running & jnp.where(proved, ~inside & (found.primal <= tol), near)
+    running = jnp.asarray(at.running)
+    due = sound & allowed & running & jnp.where(proved, ~inside & (found.primal <= tol), near)
 
     def test() -> Tested:
         arguments = dual, tol, budget, proved, kind, criteria.preconditioner, criteria.units
@@ -153,7 +154,7 @@ def judged(
 
     # Under vmap a test costs as much for one lane as for all, so lanes wait for each other.
     ends = sound & proved & inside
-    waits = due & lanes.any_lane(at.running & ~due & ~ends)
+    waits = due & lanes.any_lane(running & ~due & ~ends)
     runs, errors, exhausted = due & ~waits, rough, no
     if kind is Kind.DENOISING:
         runs, waits = due & proved, no

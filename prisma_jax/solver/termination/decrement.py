@@ -97,7 +97,8 @@ def magnitudes(
     if kind is Kind.GENERAL:
         scaling = equilibrate(stacked, hessian)
     else:
-        pairs, ones = zip(stacked.arguments, (*norms, 1), strict=False), jnp.ones_like(x)
+        ones = jnp.ones_like(x)
+        pairs = zip(stacked.arguments, (*norms, ones[0]), strict=False)
         rows = [jnp.full(tree.size(like), norm**0.5, x.dtype) for like, norm in pairs]
         scaling = Scaling(ones, jnp.concatenate(rows), magnitude(hessian, ones))
     force, y = abs(gradient), jnp.where(jnp.arange(stacked.rows) < stacked.smoothed, y, 0)

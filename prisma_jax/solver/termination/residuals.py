@@ -62,7 +62,8 @@ def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool
 
     length, primal, outside = tree.norm(x), 0 * smooth, []
     force = tree.norm(gradient) + state.smoothness * length
-    for term, image, (y, z), norm in zip(terms, images, pairs, (*state.norms, 1), strict=False):
+    norms = *state.norms, jnp.ones_like(length)
+    for term, image, (y, z), norm in zip(terms, images, pairs, norms, strict=False):
         nearby = term.value_at_prox(z)
         if z is x:
             value, work = value + nearby, work + abs(nearby)
