@@ -103,6 +103,7 @@ def _compare(family: Family, data: Data, dtype: str, seed: int, sol: Any, slope:
 
     # At another point, as good within the tolerance, other parts may be active: that is a kink.
     same = np.max(abs(x - best) / data["units"]) <= PROMISE[dtype]
+    same &= "cost" not in data  # such a problem has many solutions, and so no one derivative
     move = data["v"] / data["units"]
     slope_error = abs(slope - move.sum()) / (abs(move).sum() + 1) if same else np.nan
     return Finding(

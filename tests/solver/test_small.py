@@ -151,3 +151,9 @@ def test_a_ball_around_the_weights_of_rare_and_common_features():
         np.zeros(60), f=lambda w: jnp.logaddexp(0, Z @ w).mean(), g=L1(1e-3), h=pj.terms.L2Ball(1.0)
     )
     assert sol.value == pytest.approx(best, rel=1e-6)
+
+
+@slow
+def test_an_x_that_is_lost_far_along_a_null_direction_is_not_called_converged():
+    (found,) = hunt("non-negative least squares", "float32", [3599], gradients=False)
+    assert not found.false

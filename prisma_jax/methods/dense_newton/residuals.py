@@ -83,13 +83,18 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     dual_error, merit = (jnp.where(outgrown, jnp.inf, e) for e in (dual_error, unbalanced + missed))
 
     # An x far along a near-null direction has a rounding of its own, which the data do not explain.
-    curved = jnp.minimum(rounded * eps * bent, eps * model.at_origin)
-    noise = eps * (kinks + least * forces + size) + lost + curved
-    value = smooth + values
+    # It may hide an objective of zero. Beside any other, it counts as an error.
+    value, own = smooth + values, rounded * eps * bent
+    curved = jnp.minimum(own, eps * model.at_origin)
+    is_far = (abs(value) > curved) & (own > eps**1.5 * model.at_origin)
+    noise = eps * (kinks + least * forces + size) + lost + jnp.where(is_far, 0, curved)
+    hidden = jnp.where(is_far, eps**2 * bent, 0)
     # A constant in f is no magnitude. A shift of x inflates ``bent``, so only a little of that is.
     objective = jnp.minimum(abs(value), size + work + eps * bent)
     objective = jnp.where(objective > noise, objective, len(x) * energy)  # zero has no digits
-    errors = kkt.Errors(primal_error, dual_error, kkt.relative(gap, objective, noise), 0 * gap)
+    errors = kkt.Errors(
+        primal_error, dual_error, kkt.relative(gap + hidden, objective, noise), 0 * gap
+    )
     return Residuals(
         primal, dual, reach, force, missed, merit, value, violation, gap, objective, noise, errors,
         squares < eps * len(x) * energy, net / gross, every_row,
