@@ -131,7 +131,7 @@ class RegressionTask(Task):
     penalties: Problem
     x0: Tree
     fixed: hessian.ByColumns | None
-    accepted: Array  # a relative gap that counts as converged, once no step gains
+    accepted: Any  # a relative gap that counts as converged, once no step gains
     is_shifted: bool = static()  # whether that centre may be other than zero
     ridges_apart: bool = static()  # whether a ridge may have another
     is_traced: bool = static()

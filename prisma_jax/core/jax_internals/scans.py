@@ -117,7 +117,7 @@ def _common_length(one: list[JaxprEqn], two: list[JaxprEqn], ends: Any, others: 
 
     def wiring(eqns: list[JaxprEqn], outputs: Sequence[Any]) -> list[Any]:
         made = {var: place for place, var in enumerate(v for eqn in eqns for v in eqn.outvars)}
-        atoms = [*(atom for eqn in eqns for atom in eqn.invars), *outputs]
+        atoms: list[Any] = [*(atom for eqn in eqns for atom in eqn.invars), *outputs]
         return [made[a] if _is_in(a, made) else (a.aval.shape, a.aval.dtype) for a in atoms]
 
     count = 0
@@ -151,5 +151,5 @@ def _run(eqns: list[JaxprEqn], values: Values) -> Values:
 
 def _apply(eqn: JaxprEqn, arguments: list[Any]) -> list[Array]:
     ins, outs = ([Var(atom.aval) for atom in atoms] for atoms in (eqn.invars, eqn.outvars))
-    alone = Jaxpr([], ins, outs, [eqn.replace(invars=ins, outvars=outs)], eqn.effects, _UNNAMED)
+    alone = Jaxpr([], ins, outs, [eqn.replace(invars=[*ins], outvars=outs)], eqn.effects, _UNNAMED)
     return jax.core.eval_jaxpr(alone, [], *arguments)

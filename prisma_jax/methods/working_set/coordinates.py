@@ -40,11 +40,11 @@ class _Column(NamedTuple):
     l1: Array
     l2: Array | None
     bounds: tuple[Array, Array] | None
-    weight: Array | None  # of its group
+    weight: Any  # of its group
     tilt: Array | None
     noise: Array
     mean: Array | None  # still to be subtracted: an intercept has no entries, and a mean of −1
-    overlap: Array | None  # of its stored entries with H
+    overlap: Any  # of its stored entries with H
 
 
 class _Vector(NamedTuple):
@@ -97,7 +97,7 @@ class _Data(NamedTuple):
 class _Sweep(NamedTuple):
     x: Array
     theta: _Vector
-    pulled: Array  # scratch, for a group's step before its norm shrinks
+    pulled: Any  # scratch, for a group's step before its norm shrinks
     residual: Array  # the sum of the sweep's squared moves
     floor: Array  # and of their rounding
 
@@ -107,7 +107,8 @@ def minimise(model: Model, kept: Array, forcing: Array, visits: Array) -> Answer
 
     It takes one task, and no bounds together with groups.
     """
-    design, penalty, members = model.design, model.penalty, None
+    design, penalty = model.design, model.penalty
+    members: Any = None
     x, theta, curvature = model.x[:, 0], model.theta[:, 0], model.curvature.diagonal[:, 0]
     mean = overlap = weight = None
     if isinstance(design, Sparse) and design.mean is not None:
@@ -117,7 +118,7 @@ def minimise(model: Model, kept: Array, forcing: Array, visits: Array) -> Answer
         order, ends = members
         kept = (penalty.groups.total(kept[:, None].astype(x.dtype)) > 0)[order, 0] & (ends > 0)
     parts = penalty.l1, penalty.l2, penalty.bounds, weight, model.tilt, model.noise
-    columns = _Column(*jax.tree.map(lambda part: part[:, 0], parts), mean, overlap)
+    columns = _Column._make((*jax.tree.map(lambda part: part[:, 0], parts), mean, overlap))
     data = _Data(design.by_columns(), columns, members, curvature, jnp.sum(curvature))
     start = _Vector(theta, jnp.zeros_like(data.mass), jnp.sum(theta))
     x, end, z, done = lanes.natively(_solve, (data, kept, x, start, forcing, visits))

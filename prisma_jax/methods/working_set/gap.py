@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import ratio
-from prisma_jax.linalg.design import Design
+from prisma_jax.linalg.design import Dense
 from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods.working_set.hessian import MOST_ENTRIES
 from prisma_jax.methods.working_set.penalty import Penalty, soft
@@ -109,7 +109,7 @@ def duality_gap(
         """For each entry, the error's share of its weight, and its cost beside a ridge."""
         excess = jnp.maximum(error - room, 0)
         share = ratio(excess, penalty.l1, jnp.inf)
-        if groups is not None:
+        if groups is not None and shared is not None:
             unused = jnp.maximum(groups.weight - s * groups.norm(shared), 0)
             spare = jnp.where(groups.norm(x) == 0, unused, 0)
             whole = ratio(jnp.maximum(groups.norm(excess) - spare, 0), groups.weight, jnp.inf)
@@ -173,10 +173,11 @@ def _correction(
         square = lax.switch(place, [*branches, unmeasured], weights)
         return jnp.sqrt(square), jnp.sqrt(square * jnp.max(weights))
 
-    return *lanes.when(count > 0, bounds, (tree.cast(0, z),) * 2), count <= max(sizes)
+    in_metric, in_length = lanes.when(count > 0, bounds, (tree.cast(0, z),) * 2)
+    return in_metric, in_length, count <= max(sizes)
 
 
-def _squared_move(design: Design, error: Array, target: Array, weights: Array) -> Array:
+def _squared_move(design: Dense, error: Array, target: Array, weights: Array) -> Array:
     """(‖e‖/σ)² for one task, on the columns whose ``error`` is not zero.
 
     Dependent columns are passed over if their ``target`` subgradients depend in the same way.

@@ -57,7 +57,8 @@ def read_penalty(
 
     An ``intercept`` is one more row, left free.
     """
-    l1, l2, bounds, groups = jnp.zeros_like(x), None, None, None
+    l1, l2, bounds = jnp.zeros_like(x), None, None
+    groups: Any = None
 
     def shift(form: PenaltyForm) -> Any:
         own = 0 if form.center is None else matched(form.center, x, "center")
@@ -84,7 +85,7 @@ def read_penalty(
         l1 = jnp.where(weight == jnp.inf, jnp.inf, l1)
         return matrix(jnp.where(weight == jnp.inf, 0, weight))
 
-    def smooth(rows: Array) -> Array:
+    def smooth(rows: Array) -> Any:
         y = rows[: len(x)].reshape(x.shape)
         return sum(jnp.sum(form.smooth(y - shift(form))) for form in forms if form.smooth)
 
