@@ -242,8 +242,8 @@ def _from_matrix(
 ) -> CompletionProblem:
     # The barrier stops XLA from slowly evaluating, as it compiles, data that a caller closed over.
     values, where = lax.optimization_barrier((values, where))
-    is_mask = where.ndim == 2
-    data = Observations(values.shape, values, where) if is_mask else triplets.gather(values, where)
+    (m, n), is_mask = values.shape, where.ndim == 2
+    data = Observations((m, n), values, where) if is_mask else triplets.gather(values, where)
     return rescale(data, lam, jnp.zeros_like(lam), valid, cap_lam=cap_lam)
 
 
