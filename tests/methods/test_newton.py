@@ -87,7 +87,8 @@ def test_a_loss_with_no_forward_mode():
         return jax.pure_callback(lambda w: 2 * A.T @ (A @ np.asarray(w) - y) / 30, shape, w)
 
     f.defvjp(lambda w: (f(w), w), lambda w, c: (c * slope(w),))
-    assert_allclose(pj.solve(np.zeros(3), f=f).x, np.linalg.lstsq(A, y)[0], rtol=1e-4)
+    sol = pj.solve(np.zeros(3), f=f, tol=1e-10)  # the error in x is about its square root
+    assert_allclose(sol.x, np.linalg.lstsq(A, y)[0], rtol=1e-4)
 
 
 @slow
