@@ -71,7 +71,8 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
         )
     )
     # A solution at the origin has no magnitude at all, so there that rounding stands in.
-    lost = jnp.where(seen > 0, 0, lost)
+    # Multipliers far beyond the scale only cancel each other, and explain nothing.
+    lost = jnp.where((seen > 0) | (gross * rounding.visible(x) ** 2 > len(x) * energy), 0, lost)
     least = kkt.FLOOR * jnp.sqrt(squares / len(x))
     by_row = kkt.relative(primal, reach + least * jnp.sqrt(steps), jnp.sqrt(rounded * lost * steps))
     magnitude = bend + force + weights * abs(x) + least * jnp.sqrt(weights)

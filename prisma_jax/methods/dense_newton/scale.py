@@ -8,8 +8,9 @@ from jax import Array, lax
 from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.methods.dense_newton.matrices import Explicit
 
-# Passes of Ruiz's equilibration. They add up, since each scaling goes on from the last.
-_PASSES = 3
+# Passes of Ruiz's equilibration. A sparse matrix may have no balanced form, and then every pass
+# drives the weights further apart. So each scaling starts afresh, and keeps only the old level.
+_PASSES = 4
 
 
 class Scale(NamedTuple):
@@ -30,7 +31,7 @@ class Sample(NamedTuple):
 
 
 def rescaled(model: Explicit, old: Scale, seen: Sample, x: Array, y: Array) -> Scale:
-    """Equilibrate [∇²f; K] (Ruiz, 2001), then set the level from the sizes of x and its forces."""
+    """Equilibrate K (Ruiz, 2001), add ∇²f, and set the level from the sizes of x and its forces."""
     n, shape = model.unknowns, seen.curvature
     if not model.is_quadratic:  # a loss such as the logistic has no curvature far out, but a slope
         (work,) = kernels.reduced([abs(seen.gradient * x)])
@@ -70,10 +71,10 @@ def _equilibrated(model: Explicit, curvature: Array, weights: Array) -> Array:
         return tree.positive_or(curvature, weights)
     squares = jnp.concatenate(matrices) ** 2
 
-    def improve(_: int, weights: Array) -> Array:
-        columns = (1 / tree.positive_or(squares @ (1 / weights), 1)) @ squares
-        return tree.positive_or(
-            jnp.maximum(curvature, columns * len(weights) / len(squares)), weights
-        )
+    def improve(_: int, pattern: Array) -> Array:
+        rows = tree.positive_or(squares @ (1 / tree.positive_or(pattern, 1)), 1)
+        return (1 / rows) @ squares * (len(pattern) / len(squares))
 
-    return lax.fori_loop(0, _PASSES, improve, weights)
+    pattern = lax.fori_loop(0, _PASSES, improve, jnp.ones_like(weights))
+    (excess,) = kernels.reduced(maxima=[pattern / weights])
+    return tree.positive_or(jnp.maximum(curvature, tree.ratio(pattern, excess)), weights)

@@ -92,8 +92,10 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     decides = local & (found.errors.residual <= tol)
     allowed = kkt.OBJECTIVE * tol * found.objective + found.rounding
     excuse = tree.ratio((rounding.accumulation(tol) * found.force) ** 2, allowed)
-    rho = jnp.where(local, eps**1.5, s.round.rho) * weights + jnp.where(decides, excuse, 0)
     x, curvature = jnp.where(local, inside, s.x), dense.diagonal(hessian)
+    # Where f is linear there is no faint curvature to find, only the rounding of the multipliers.
+    excuse += jnp.where(curvature == 0, eps**1.25 * weights, 0)
+    rho = jnp.where(local, eps**1.5, s.round.rho) * weights + jnp.where(decides, excuse, 0)
     extended = gradient if model.is_quadratic else gradient + hessian @ (x - inside)
     ahead = block_product(W, jnp.where(local, found.primal, 0))
     offset = jnp.where(local, 0, x - s.round.centre)
