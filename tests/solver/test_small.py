@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import prisma_jax as pj
 from benchmarks.hunt.search import hunt
@@ -154,6 +155,29 @@ def test_a_ball_around_the_weights_of_rare_and_common_features():
 
 
 @slow
-def test_an_x_that_is_lost_far_along_a_null_direction_is_not_called_converged():
-    (found,) = hunt("non-negative least squares", "float32", [3599], gradients=False)
-    assert not found.false
+@pytest.mark.parametrize(
+    ("family", "seeds"),
+    [
+        ("non-negative least squares", [3599]),  # x is lost far along a null direction
+        ("degenerate LP", [4228, 4980]),  # an entry that is only rounding has a huge cost
+    ],
+)
+def test_rounding_excuses_no_visible_error(family, seeds):
+    assert not any(found.false for found in hunt(family, "float32", seeds, gradients=False))
+
+
+@slow
+def test_a_sparse_programme_that_takes_many_rounds():
+    """Its matrix has no balanced form, so repeated equilibration would run away."""
+
+    @jax.jit
+    def solve(A, b, cost):
+        rows = Composed(Box(b, b), A)
+        return pj.solve(jnp.zeros(90), f=lambda x: cost @ x, g=rows, h=NonNegative())
+
+    for rng in map(np.random.default_rng, range(8)):
+        A = rng.normal(size=(40, 50)) * (rng.random((40, 50)) < 0.08) * 10 ** rng.uniform(-2, 2, 50)
+        A, cost = np.hstack([A, np.eye(40)]), 10 ** rng.uniform(-2, 3, 90)
+        b = A @ (rng.exponential(100, 90) * (rng.random(90) < 0.5))
+        sol, best = solve(A, b, cost), linprog(cost, A_eq=A, b_eq=b).fun
+        assert sol.converged and sol.value == pytest.approx(best, rel=1e-4)

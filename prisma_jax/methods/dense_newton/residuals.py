@@ -52,11 +52,13 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     values, size, gap, violation, binding = _terms(model, image, z, y)
 
     blur = rounded * force / weights  # how far the rounding of the forces moves x
+    works = jnp.minimum(abs(gradient), abs(held)) * abs(x)  # the two differ by their errors
     of_g = jnp.where(model.of_g, abs(y) * jnp.sqrt(steps), 0)
-    work, bent, squares, unbalanced, missed, kinks, forces, lost, net, gross, seen = (
+    work, stray, bent, squares, unbalanced, missed, kinks, forces, lost, net, gross, seen = (
         kernels.reduced(
             [
-                jnp.minimum(abs(gradient), abs(held)) * abs(x),  # the two differ by their errors
+                works,
+                jnp.where(weights * x**2 < rounding.slack(x) ** 2 * energy, works, 0),
                 bend * abs(x),
                 weights * x**2,
                 dual**2 / weights,
@@ -93,9 +95,11 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     # A constant in f is no magnitude. A shift of x inflates ``bent``, so only a little of that is.
     objective = jnp.minimum(abs(value), size + work + eps * bent)
     objective = jnp.where(objective > noise, objective, len(x) * energy)  # zero has no digits
-    errors = kkt.Errors(
-        primal_error, dual_error, kkt.relative(gap + hidden, objective, noise), 0 * gap
-    )
+    # An entry that is only rounding may have a huge cost. Beside real work, that is an error.
+    real = jnp.clip(abs(value), rounding.visible(x) * (work + size), work + size)
+    strayed = jnp.where(work + size > 2 * stray, stray / real, 0)
+    by_gap = kkt.relative(gap + hidden, objective, noise) + strayed
+    errors = kkt.Errors(primal_error, dual_error, by_gap, 0 * gap)
     return Residuals(
         primal, dual, reach, force, missed, merit, value, violation, gap, objective, noise, errors,
         squares < eps * len(x) * energy, net / gross, every_row,
