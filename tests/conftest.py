@@ -1,9 +1,11 @@
 """The whole suite runs in JAX's strictest modes, on two virtual devices."""
 
 import os
+import pathlib
 import tempfile
 
 import jax
+import pytest
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
@@ -27,3 +29,12 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    """Each kernel is mapped into memory, and past 65,530 mappings Linux lets XLA crash."""
+    yield
+    mappings = pathlib.Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_text().count("\n") > 20_000:
+        jax.clear_caches()

@@ -24,7 +24,7 @@ class Restoration(NamedTuple):
     def start(self) -> np.ndarray:
         return np.zeros(self.truth.shape, self.data.dtype)
 
-    def misfit(self, x: Array, data: Array) -> Array:
+    def misfit(self, x: Array, data: Any) -> Array:
         residual = self.measure(x) - data
         return jnp.sum((residual * residual.conj()).real) / 2
 

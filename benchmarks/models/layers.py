@@ -84,8 +84,8 @@ def audit(name: str, count: int, batch: int | None) -> Audit:
     vertices = compared = wrong = 0
     for x, row, slope in zip(exact, scores, slopes, strict=True):
         normals = layer.active(x, 1e-7)
-        _, values, basis = np.linalg.svd(normals) if len(normals) else (None, [], np.eye(SIZE))
-        free = basis[np.count_nonzero(np.greater(values, 1e-9)) :]
+        _, values, basis = np.linalg.svd(np.vstack([normals, np.zeros(SIZE)]))
+        free = basis[np.count_nonzero(values > 1e-9) :]
         vertices += not len(free)
         prices = np.linalg.lstsq(normals.T, row - _RISK @ x)[0]
         if len(layer.active(x, 1e-4)) == len(normals) and np.all(abs(prices) > 1e-4):

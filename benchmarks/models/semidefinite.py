@@ -48,4 +48,5 @@ class Semidefinite(NamedTuple):
         model = cp.Problem(cp.Maximize(cp.sum(cp.multiply(self.C, X))), [rows])
         model.solve(cp.SCS, eps=eps, time_limit_secs=seconds)
         stats = model.solver_stats
-        return X.value, model.status == cp.OPTIMAL, stats.setup_time + stats.solve_time
+        seconds = (stats.setup_time or 0.0) + (stats.solve_time or 0.0)
+        return np.asarray(X.value), model.status == cp.OPTIMAL, seconds

@@ -48,7 +48,7 @@ def solve(
         method: ``Newton()``, ``Recentred()``, ``Prisma()`` or a ``Method`` of your own, to run that
             alone. The default depends on the problem's size and structure: ``route`` tells.
         tol: The relative accuracy. By default the objective is within 1e-4 of the optimum in
-            float64, and 1e-2 in float32. Where there is a gap, ``tol`` bounds that.
+            float64, and 1e-2 in float32. On the regression and denoising routes it bounds the gap.
         max_steps: The most steps to take.
         warm_start: An earlier result, whose x and multipliers replace ``x0``; or its
             ``state``, to resume the same problem exactly where it stopped.

@@ -138,7 +138,7 @@ def _reviewed(model: Explicit, s: Iterate) -> Round:
     move = jnp.sqrt(squares / (model.unknowns * energy))
 
     factor = tree.cast(jnp.where(s.before <= 2, _SHRINKS**2, _SHRINKS), worst)
-    shares = old.beta / jnp.maximum(factor * tree.ratio(missed, worst), 1)
+    shares = old.beta / jnp.maximum(factor * tree.ratio(_by_term(model, missed), worst), 1)
     # A small β magnifies rounding, and makes a round hard.
     unfinished = s.before >= _LONGEST_ROUND
     shares = jnp.where((worst > 0) & ~unfinished, shares, _SHRINKS * old.beta)
@@ -147,8 +147,17 @@ def _reviewed(model: Explicit, s: Iterate) -> Round:
     residual = jnp.maximum(worst * lax.rsqrt(energy), old.rho * move)
     halved = residual < old.best / 2
     return old._replace(
-        beta=model.tied(jnp.clip(shares, eps**0.6, _FIRST_BETA)),
+        beta=jnp.clip(shares, eps**0.6, _FIRST_BETA),
         rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
         best=jnp.where(halved, residual, old.best),
         idle=jnp.where(halved, 0, old.idle + 1),
     )
+
+
+def _by_term(model: Explicit, missed: Array) -> Array:
+    """Rows that a prox may couple share their β, so each counts as the worst of its term."""
+    parts = [missed[:0]]
+    for block in model.blocks:
+        own = missed[block.rows]
+        parts.append(own if block.is_diagonal else 0 * own + kernels.reduced(maxima=[own])[0])
+    return jnp.concatenate(parts)
