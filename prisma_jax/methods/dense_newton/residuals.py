@@ -97,7 +97,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     objective = jnp.where(objective > noise, objective, len(x) * energy)  # zero has no digits
     # An entry that is only rounding may have a huge cost. Beside real work, that is an error.
     real = jnp.clip(abs(value), rounding.visible(x) * (work + size), work + size)
-    strayed = jnp.where(work + size > 2 * stray, stray / real, 0)
+    strayed = jnp.where(work > 2 * stray, stray / real, 0)
     by_gap = kkt.relative(gap + hidden, objective, noise) + strayed
     errors = kkt.Errors(primal_error, dual_error, by_gap, 0 * gap)
     return Residuals(
