@@ -164,7 +164,7 @@ def to_the_last_digits(signs: Tree, minres: LinearSolver, hessian: Operator, b: 
     for x and −1 for y, keep the rounding of b from carrying the move far along that direction.
     """
     eps = rounding.eps(b)
-    tol = rounding.slack(b) if tree.real_dtype(b).itemsize == 8 else eps
+    tol = eps**0.85 if tree.real_dtype(b).itemsize == 8 else eps
 
     def shifted(move: Tree) -> Tree:
         return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)

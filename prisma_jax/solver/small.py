@@ -146,7 +146,7 @@ class Small(Task):
     def result(self, run: Run) -> Solution:
         (s, best, factors, ray), fixed = run.state, lax.stop_gradient(self)
         stacked = Stacked(fixed.problem, fixed.x0)
-        best = best._replace(x=_with_exact_zeros(stacked, best, s.scale))
+        best = _with_exact_zeros(stacked, best, s.scale)
         x, duals, value = differentiable(
             self.problem, self.x0, best, s.scale, factors, self.trusts(run)
         )
@@ -171,17 +171,20 @@ class Small(Task):
         )
 
 
-def _with_exact_zeros(stacked: Stacked, end: Tested, scale: Scale) -> Array:
+def _with_exact_zeros(stacked: Stacked, end: Tested, scale: Scale) -> Tested:
     """x comes from h's prox. Where a penalty in g has a zero, x has only the solve's error."""
     given = stacked.problem.g
     plain = [i for i, t in enumerate(given) if not (t.is_indicator or isinstance(t, Composed))]
     if not plain:
-        return end.x
+        return end
     z = stacked.split(stacked.prox(stacked.image(end.x) + scale.steps * end.y, scale.steps))
     zero = jnp.stack([tree.to_vector(z[index]) == 0 for index in plain]).any(axis=0)
     small = scale.weights * end.x**2 <= residual_tol(end.x.dtype) ** 2 * scale.energy
     cleared = in_domain(stacked, stacked.variable(jnp.where(zero & small, 0, end.x)))
-    return jnp.where(cleared == 0, 0, end.x)
+    x = jnp.where(cleared == 0, 0, end.x)
+    parts = zip(stacked.terms, stacked.split(stacked.image(x)), strict=True)
+    value = stacked.smooth(x)[0] + sum(term(at) for term, at in parts if not term.is_indicator)
+    return end._replace(x=x, value=jnp.where(jnp.isfinite(value), value, end.value))
 
 
 def _is_better(new: Tested, old: Tested, speculative: Array, tol: Array) -> Array:

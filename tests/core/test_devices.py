@@ -52,7 +52,7 @@ def largest_exchange(compiled):
     names = "all-gather|all-reduce|all-to-all|collective-permute"
     types = " ".join(re.findall(rf"= (.*?) (?:{names})(?:-start)?\(", compiled.as_text()))
     shapes = re.findall(r"\[([\d,]*)\]", types)
-    return max(math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes)
+    return max((math.prod(map(int, re.findall(r"\d+", shape))) for shape in shapes), default=0)
 
 
 def assert_certain(sol, values):

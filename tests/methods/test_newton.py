@@ -32,13 +32,16 @@ def lasso_with_intercept(X, y, lam):
 
 @slow
 @pytest.mark.parametrize(("times", "offset"), [(False, 0.0), (True, 0.0), (False, 1e9)])
-def test_raw_diabetes_with_unix_times_or_a_large_intercept(times, offset):
+def test_raw_diabetes_with_unix_times_or_a_large_intercept(times, offset, monkeypatch):
     X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
     if times:
         X[:, 0] = 1.7e9 + 86400 * np.arange(len(X))
     sol = lasso_with_intercept(X, y + offset, 0.1)
     peer = linear_model.Lasso(0.1, tol=1e-12, max_iter=10**6).fit(X, y)
     best = np.mean((peer.predict(X) - y) ** 2) / 2 + 0.1 * abs(peer.coef_).sum()
+    assert sol.value == pytest.approx(best, rel=1e-6)
+    monkeypatch.undo()  # so few unknowns take the small route, which also gives x more digits
+    sol = lasso_with_intercept(X, y + offset, 0.1)
     assert sol.value == pytest.approx(best, rel=1e-6)
     assert_allclose(sol.x["w"] * X.std(0), peer.coef_ * X.std(0), atol=1e-2)
 

@@ -30,8 +30,9 @@ class Newton(Method):
     Example:
         >>> import jax.numpy as jnp, prisma_jax as pj
         >>> f = lambda x: jnp.sum((x - jnp.array([1.0, 0.5, -1.0])) ** 2)
-        >>> print(pj.solve(jnp.zeros(3), f=f, h=pj.terms.Simplex(), method=pj.Newton()).x.round(3))
-        [0.75 0.25 0.  ]
+        >>> sol = pj.solve(jnp.zeros(3), f=f, h=pj.terms.Simplex(), method=pj.Newton())
+        >>> [round(entry, 3) for entry in sol.x.tolist()]
+        [0.75, 0.25, 0.0]
     """
 
     keeps_v: ClassVar[bool] = True
@@ -69,6 +70,7 @@ def blank(model: Explicit) -> Iterate:
 def as_state(model: Stacked, s: Iterate, x: Array, y: Array, steps: Array, resumes: Array) -> State:
     """x and y in the layout that every route reads. If it ``resumes``, a solve continues ``s``."""
     duals, count, zero = model.split(y), len(model.problem.g), jnp.zeros((), x.dtype)
+    caches = [term.new_cache(dual) for term, dual in zip(model.terms, duals, strict=True)]
     return State(
         x=model.variable(x),
         u=duals[:count],
@@ -79,7 +81,7 @@ def as_state(model: Stacked, s: Iterate, x: Array, y: Array, steps: Array, resum
         norms=(zero,) * count,
         reference=zero,
         setbacks=zero,
-        caches=((None,) * count, None),
+        caches=(tuple(caches[:count]), None if model.problem.h is None else caches[-1]),
         memory={"iterate": kernels.pack(s), "resumes": resumes},
         version=jnp.int32(FORMAT_VERSION),
     )

@@ -54,6 +54,8 @@ def rescaled(model: Explicit, old: Scale, seen: Sample, x: Array, y: Array) -> S
     # A huge cost on a variable that stays at zero does no work, and so hardly counts.
     force = tree.ratio(work, total, overall) + rounding.eps(x) * overall
     length = tree.positive_or(length, tree.positive_or(force / bend, 1))
+    if model.is_quadratic:  # at a solution of zero the scale would follow x down for ever
+        length = jnp.maximum(length, rounding.eps(x) * tree.ratio(force, bend))
     force = jnp.maximum(force, seen.gap / (n * length))  # a penalty's slope, before y knows it
     level = tree.positive_or(jnp.maximum(force / length, bend), 1)
     if all(term.is_indicator for term in model.terms):  # with no cost, y and the level would vanish

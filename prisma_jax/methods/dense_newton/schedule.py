@@ -21,8 +21,8 @@ _LONGEST_ROUND = 50
 # rounds, each hard unless it begins with the right active set, as a warm start nearly does.
 _FIRST_BETA, _WARM_BETA, _FIRST_RHO = 0.1, 1e-3, 1e-3
 
-# After a round ρ shrinks by this factor, as does the β of the row that misses most, and the others
-# in proportion. After a round of one or two steps the factor is squared.
+# After a round ρ shrinks by this factor, or by its square if the round took one or two steps. The β
+# of the row that misses most shrinks by the square, and the others in proportion.
 _SHRINKS = 10.0
 
 # Rounds that may pass without halving the residual: enough for ρ to shrink through a precision.
@@ -138,7 +138,7 @@ def _reviewed(model: Explicit, s: Iterate) -> Round:
     move = jnp.sqrt(squares / (model.unknowns * energy))
 
     factor = tree.cast(jnp.where(s.before <= 2, _SHRINKS**2, _SHRINKS), worst)
-    shares = old.beta / jnp.maximum(factor * tree.ratio(_by_term(model, missed), worst), 1)
+    shares = old.beta / jnp.maximum(_SHRINKS**2 * tree.ratio(_by_term(model, missed), worst), 1)
     # A small β magnifies rounding, and makes a round hard.
     unfinished = s.before >= _LONGEST_ROUND
     shares = jnp.where((worst > 0) & ~unfinished, shares, _SHRINKS * old.beta)
