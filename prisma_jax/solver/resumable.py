@@ -76,7 +76,7 @@ def read(state: State | None, alone: bool, problem: Problem, x0: Tree) -> Earlie
     """Any state of the same x serves. Multipliers of other terms are dropped."""
     if state is None:
         return Earlier(None, None)
-    x, like = read_x(state, x0), jax.eval_shape(Problem.images, problem, x0)
+    x, like = read_x(state, x0), jax.eval_shape(problem.images, x0)
     v = read_x(state._replace(x=state.v), x0)
     if tree.same_shapes(state.u, like):
         u = jax.tree.map(lambda old, new: old.astype(new.dtype), state.u, like)

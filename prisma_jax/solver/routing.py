@@ -123,7 +123,7 @@ def _as_denoising(problem: Problem, x0: Tree) -> SquaredL2 | None:
 
 def _is_small(problem: Problem, x0: Tree) -> bool:
     """A term that is not entrywise has a dense Jacobian, which is factorised too."""
-    unknowns, images = tree.size(x0), jax.eval_shape(Problem.images, problem, x0)
+    unknowns, images = tree.size(x0), jax.eval_shape(problem.images, x0)
     pairs = zip(problem.outer, images, strict=True)
     return (
         unknowns <= MOST_SMALL

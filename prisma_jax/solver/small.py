@@ -74,7 +74,7 @@ class Small(Task):
 
     def read_state(self, state: State | None, result: Solution | None) -> Earlier:
         x, has_h = read_x(state, self.x0), self.problem.h is not None
-        like = jax.eval_shape(Problem.images, self.problem, self.x0) + (self.x0,) * has_h
+        like = jax.eval_shape(self.problem.images, self.x0) + (self.x0,) * has_h
         if state is None or not tree.same_shapes(y := state.u + (state.v,) * has_h, like):
             y = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
             return Earlier(x, y, np.False_, None)
