@@ -179,9 +179,8 @@ def write(pages: Sequence[Path], suite: str, records: Sequence[Record], pictures
         blocks.setdefault(own if own in homes else suite, []).append(record)
     figures = pages[0].parent / "figures"
     for name, members in blocks.items():
-        if name not in homes:
-            raise ValueError(f"no page has a block marked '<!-- begin {name} -->'")
-        page = homes[name]
+        if (page := homes.get(name)) is None:
+            continue
         machines = sorted({record["machine"] for record in records}) if name == suite else []
         body = "\n\n".join(filter(None, [summary(members, targets=False), *machines]))
         body = body.replace("](figures/", f"]({os.path.relpath(figures, page.parent)}/")
