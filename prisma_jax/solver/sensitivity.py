@@ -33,7 +33,7 @@ _MOST_DENSE = 256
 
 # A derivative is NaN if rounding it would move the balanced system's right side by over this share.
 # A residual does not show that, since nearly collinear columns cancel in it.
-_MOST_BLUR = 3e-3
+_MOST_BLUR = {4: 3e-3, 8: 3e-5}  # by the bytes of a number, in step with the promise
 
 
 class Saddle(NamedTuple):
@@ -170,7 +170,9 @@ def to_the_last_digits(signs: Tree, minres: LinearSolver, hessian: Operator, b: 
         return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)
 
     move = minres(shifted, b, tol=tol)  # type: ignore[call-arg]
-    blurred = eps**2 * kernels.dot(move, move) > _MOST_BLUR**2 * kernels.dot(b, b)
+    blurred = eps**2 * kernels.dot(move, move) > _MOST_BLUR[
+        tree.real_dtype(b).itemsize
+    ] ** 2 * kernels.dot(b, b)
     return tree.scale(jnp.where(blurred, jnp.nan, 1), move)
 
 
