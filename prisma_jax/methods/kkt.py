@@ -34,6 +34,12 @@ class Errors(NamedTuple):
     decrement: Array
 
     @property
+    def stats(self) -> dict[str, Array]:
+        """The four, by their names in ``Solution.stats``."""
+        names = "primal_residual", "dual_residual", "fenchel_young_gap", "newton_decrement"
+        return dict(zip(names, self, strict=True))
+
+    @property
     def residual(self) -> Array:
         """The larger backward error."""
         return jnp.maximum(self.primal, self.dual)

@@ -96,7 +96,6 @@ class Chosen(Task):
             state = state._replace(v=v)
         saddle = differentiate(problem, state, value, self.trusts(run), found)
         x, dual = with_tangent((x, (*state.u, v)), (saddle.x, (*saddle.u, saddle.v)))
-        names = "primal_residual", "dual_residual", "fenchel_young_gap", "newton_decrement"
         return Solution.from_run(
             run,
             x=x,
@@ -104,7 +103,7 @@ class Chosen(Task):
             violation=violation,
             state=state,
             dual=None if self.places is None else tuple(dual[place] for place in self.places),
-            stats=steps | dict(zip(names, errors, strict=True)) | {"duality_gap": run.check.gap},
+            stats=steps | errors.stats | {"duality_gap": run.check.gap},
         )
 
 

@@ -33,7 +33,7 @@ from prisma_jax.terms.entrywise import SquaredL2
 # that in float64 this is the default: for a regression, and for denoising so few unknowns.
 _NEWTON_TOL, _FEW_TO_DENOISE = 1e-9, 500
 
-# Up to this many unknowns, Newton's factorisations cost less than first-order steps do.
+# Up to this many unknowns, Newton's shorter compilation outweighs the cost of its factorisations.
 MOST_SMALL = 256
 
 # And up to this many entries in the maps of g, which it forms.

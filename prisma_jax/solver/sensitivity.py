@@ -163,16 +163,14 @@ def to_the_last_digits(signs: Tree, minres: LinearSolver, hessian: Operator, b: 
     A redundant row makes the Hessian singular. Two roundings on its diagonal, with ``signs`` of +1
     for x and −1 for y, keep the rounding of b from carrying the move far along that direction.
     """
-    eps = rounding.eps(b)
-    tol = eps**0.85 if tree.real_dtype(b).itemsize == 8 else eps
+    eps, width = rounding.eps(b), tree.real_dtype(b).itemsize
+    tol = eps**0.85 if width == 8 else eps
 
     def shifted(move: Tree) -> Tree:
         return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)
 
     move = minres(shifted, b, tol=tol)  # type: ignore[call-arg]
-    blurred = eps**2 * kernels.dot(move, move) > _MOST_BLUR[
-        tree.real_dtype(b).itemsize
-    ] ** 2 * kernels.dot(b, b)
+    blurred = eps**2 * kernels.dot(move, move) > _MOST_BLUR[width] ** 2 * kernels.dot(b, b)
     return tree.scale(jnp.where(blurred, jnp.nan, 1), move)
 
 

@@ -157,7 +157,6 @@ class Small(Task):
         x_kept, y_kept = tree.where(failed, cold, (best.x, best.y))
         state = as_state(stacked, s, x_kept, y_kept, run.steps, run.status == int(Status.MAX_STEPS))
         gap = duality_gap(fixed.problem, *lax.stop_gradient((x, duals[: len(state.u)])))
-        names = "primal_residual", "dual_residual", "fenchel_young_gap", "newton_decrement"
         return Solution.from_run(
             run,
             x=x,
@@ -167,7 +166,7 @@ class Small(Task):
             violation=best.violation,
             state=state,
             dual=tuple(duals[index] for index in self.places),
-            stats={"newton_steps": run.steps, **dict(zip(names, best.errors, strict=True))},
+            stats={"newton_steps": run.steps, **best.errors.stats},
         )
 
 
