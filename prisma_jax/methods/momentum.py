@@ -35,6 +35,16 @@ def start(state: State, sample: GradientAt) -> State:
     )
 
 
+def restarted(before: Tree, y: Tree, x: Tree, theta: Array) -> tuple[Array, Array]:
+    """The weight of x − ``before`` in the next y, and the next θ, after a step from y to x.
+
+    θ begins at 1, and returns there when the momentum has led uphill.
+    """
+    theta = jnp.where(tree.dot(tree.sub(y, x), tree.sub(x, before)) > 0, 1, theta)
+    next_theta = kernel.next_theta(theta)
+    return next_theta * (1 / theta - 1), next_theta
+
+
 def step(problem: Problem, state: State) -> State:
     """One accelerated proximal gradient step on f + h."""
     y, theta, sample, steepest, epoch_end = state.memory
@@ -43,17 +53,14 @@ def step(problem: Problem, state: State) -> State:
     y, gradient = sample = tree.where(failed, sample, reading.sample)
     new = kernel.descend(problem, state, y, gradient, L)
 
-    moved = tree.sub(new.x, state.x)
-    uphill = tree.dot(tree.sub(y, new.x), moved) > 0
-    theta = jnp.where(failed | uphill, 1, theta)
-    next_theta = kernel.next_theta(theta)
-    y = tree.add(new.x, moved, next_theta * (1 / theta - 1))
+    weight, theta = restarted(state.x, y, new.x, jnp.where(failed, 1, theta))
+    y = tree.add(new.x, tree.sub(new.x, state.x), weight)
 
     steps, steepest = state.steps + 1, jnp.maximum(steepest, reading.curvature)
     due = steps >= epoch_end
     memory = MomentumMemory(
         y=y,
-        theta=next_theta,
+        theta=theta,
         sample=sample,
         steepest=jnp.where(due, -1, steepest),
         epoch_end=jnp.where(due, review.epoch_end(steps), epoch_end),

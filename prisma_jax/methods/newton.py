@@ -34,6 +34,7 @@ from prisma_jax.methods.scaling import (
     typical_force,
 )
 from prisma_jax.methods.stacked import Map, Stacked
+from prisma_jax.methods.stall import Progress
 from prisma_jax.methods.state import State
 
 # Up to this many unknowns the Hessian is formed and factorised: 50 MB, and a few Gflop a step.
@@ -77,8 +78,7 @@ class Schedule(NamedTuple):
     rho: Array
     primal: Array  # the residual |Mx − z|, row by row
     move: Array  # of x
-    best: Array  # the least residual so far
-    idle: Array  # rounds since that last halved
+    progress: Progress  # of the larger residual, in rounds
 
 
 class NewtonState(NamedTuple):
@@ -115,9 +115,8 @@ class Newton(Method):
         u = jnp.where(jnp.isfinite(u), u, 0)
         one, rows = jnp.ones((), x.dtype), jnp.ones_like(u)
         far = one * jnp.inf
-        schedule = Schedule(
-            _FIRST_BETA * rows, _FIRST_RHO * one, far * rows, far, far, jnp.int32(0)
-        )
+        progress = Progress.start(one)
+        schedule = Schedule(_FIRST_BETA * rows, _FIRST_RHO * one, far * rows, far, progress)
         sizes = jnp.zeros(2, x.dtype)
         return NewtonState(
             x, u, x, u, rows, rows, x, x, rows, rows, x, sizes, far, sizes,
@@ -178,7 +177,8 @@ class Newton(Method):
         grown = jnp.any(
             (state.first > 0) & ~(now < jnp.minimum(limit, rounding.limits(now).max ** 0.4))
         )
-        return (state.taken + state.owed == 0) & (grown | (state.schedule.idle >= _PATIENCE))
+        is_idle = state.schedule.progress.idle >= _PATIENCE
+        return (state.taken + state.owed == 0) & (grown | is_idle)
 
     def estimate(self, problem: Problem, state: NewtonState) -> tuple[Tree, tuple[Tree, ...]]:
         """x, through the prox of h so that it has exact zeros and is feasible; and u by term."""
@@ -333,14 +333,12 @@ def _end_round(s: NewtonState, y: Array) -> NewtonState:
     rho = jnp.where(needless, _RHO_SHRINKS * old.rho, rho)
 
     residual = jnp.maximum(typical(primal / s.rows) / length, dual / force)
-    halved = residual < old.best / 2
     schedule = Schedule(
         beta=jnp.clip(beta, eps**0.6, _FIRST_BETA),
         rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
         primal=primal,
         move=move,
-        best=jnp.where(halved, residual, old.best),
-        idle=jnp.where(halved, 0, old.idle + 1),
+        progress=old.progress.after(residual),
     )
     y = jnp.where(unfinished, s.u, y)
     return s._replace(u=y, centre=s.x, taken=jnp.int32(0), schedule=schedule)

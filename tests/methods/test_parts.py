@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prisma_jax as pj
-from prisma_jax.methods import anderson, curvature, kernel, review
+from prisma_jax.methods import anderson, curvature, kernel, momentum, review
 from prisma_jax.methods.curvature import GradientAt
+from prisma_jax.methods.stall import Progress
 from prisma_jax.terms import L1, Box, Composed
 
 RNG = np.random.default_rng(0)
@@ -59,3 +60,19 @@ def test_anderson_finds_a_fixed_point_that_plain_steps_crawl_to():
     x = jnp.zeros(3)
     (found, _), _ = jax.lax.scan(step, (x, anderson.empty(5, x)), length=15)
     assert_allclose(found, 1, atol=1e-9)  # plain steps would be 0.86 away
+
+
+def test_momentum_is_fistas_until_it_leads_uphill():
+    t = (1 + 5**0.5) / 2  # Beck and Teboulle's second t, which is 1/θ
+    later = (1 + (1 + 4 * t**2) ** 0.5) / 2
+    restarted = jax.jit(momentum.restarted)
+    assert_allclose(restarted(0 * X, X, 2 * X, 1 / t), [(t - 1) / later, 1 / later], rtol=1e-14)
+    assert_allclose(restarted(0 * X, 2 * X, X, 1 / t), [0, 1 / t], rtol=1e-14)
+
+
+def test_idle_work_counts_from_the_last_halving():
+    progress, seen = Progress.start(np.float64(0)), []
+    for error in (8.0, 5.0, np.nan, 3.9, 2.0):
+        progress = progress.after(error, 10)
+        seen.append(int(progress.idle))
+    assert seen == [0, 10, 20, 0, 10] and progress.best == 3.9
