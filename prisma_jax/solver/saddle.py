@@ -8,11 +8,10 @@ from jax import Array, lax
 
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense
-from prisma_jax.methods.dense_newton.matrices import Explicit
 from prisma_jax.methods.dense_newton.scale import Scale
 from prisma_jax.methods.dense_newton.step import Factors, Tested
 from prisma_jax.methods.problem import Problem
-from prisma_jax.methods.stacked import Map, Stacked
+from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver import sensitivity, ties
 from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
 from prisma_jax.solver.sensitivity import Balanced
@@ -24,15 +23,13 @@ def differentiable(
     """x, the multipliers of each term and the value, with the exact solution's derivatives."""
     fixed = Stacked(lax.stop_gradient(problem), like)
     units, roots = lax.rsqrt(scale.weights), jnp.sqrt(scale.steps)
-    tied = ties.tied_rows(
-        fixed, end.x, end.y, scale.steps, units, lambda: _projection(fixed, scale, factors)
-    )
+    freed, tied = ties.settled(problem, fixed.like, end.x, end.y, scale.steps, units)
     balanced, x, y = Balanced(problem, fixed.like, units, roots), end.x / units, end.y * roots
     signs = np.repeat([1, -1], [len(x), len(y)]).astype(x.dtype)
     moving = stationary_point(
         _gradient,
         (balanced, factors, tied),
-        jnp.concatenate([x, ties.released(y, tied)]),  # one vector compiles to fewer kernels
+        jnp.concatenate([x, freed]),  # one vector compiles to fewer kernels
         trusted,
         precondition=_by_factors,
         reduce=functools.partial(sensitivity.to_the_last_digits, signs),
@@ -56,14 +53,3 @@ def _by_factors(params: tuple[Balanced, Factors, Array], _: Array, r: Array) -> 
     first, second = r[: len(units)], r[len(units) :]
     stiff = jnp.where(tied, 0, roots * dense.block_product(W, roots * second))
     return jnp.concatenate([dense.solve(factor, first / units) / units, second + stiff])
-
-
-def _projection(stacked: Stacked, scale: Scale, factors: Factors) -> Map:
-    """Onto the moves that the active constraints allow, which are all that their W lets pass."""
-    model = Explicit(stacked.problem, stacked.like)
-    pairs = zip(factors.stiffness, model.terms, strict=True)
-    matrix = model.congruence(tuple(W * float(term.is_indicator) for W, term in pairs))
-    factor = dense.cholesky(matrix + dense.diagonal_matrix(scale.weights))
-    return lambda move: dense.solve(
-        factor, scale.weights * dense.solve(factor, scale.weights * move)
-    )

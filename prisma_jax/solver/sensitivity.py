@@ -75,9 +75,8 @@ def differentiate(
     elif problem.h is not None and not problem.g:
         balanced, reduce = balanced._replace(units=balanced.roots), _on_active_set
     point = tree.to_vector(state.x) / balanced.units, y * balanced.roots
-    fixed = Stacked(lax.stop_gradient(problem), state.x)
-    tied = ties.tied_rows(fixed, tree.to_vector(state.x), y, steps, units)
-    freed = point[0], ties.released(point[1], tied)
+    x = tree.to_vector(state.x)
+    freed = point[0], ties.settled(problem, stacked.like, x, y, steps, units)[0]
     point = with_tangent(point, stationary_point(gradient, balanced, freed, trusted, reduce=reduce))
     value = optimal_value(lagrangian, balanced, point, value, trusted)
     duals = stacked.split(point[1] / balanced.roots)

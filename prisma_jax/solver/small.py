@@ -14,7 +14,7 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.methods.dense_newton import schedule
 from prisma_jax.methods.dense_newton.matrices import Explicit
 from prisma_jax.methods.dense_newton.method import as_state, in_domain
-from prisma_jax.methods.dense_newton.scale import Scale
+from prisma_jax.methods.dense_newton.scale import Scale, for_derivatives
 from prisma_jax.methods.dense_newton.schedule import Iterate
 from prisma_jax.methods.dense_newton.step import Factors, Tested, step
 from prisma_jax.methods.problem import Problem
@@ -147,9 +147,8 @@ class Small(Task):
         (s, best, factors, ray), fixed = run.state, lax.stop_gradient(self)
         stacked = Stacked(fixed.problem, fixed.x0)
         best = _with_exact_zeros(stacked, best, s.scale)
-        x, duals, value = differentiable(
-            self.problem, self.x0, best, s.scale, factors, self.trusts(run)
-        )
+        scale, trusted = for_derivatives(s.scale, s.seen.curvature), self.trusts(run)
+        x, duals, value = differentiable(self.problem, self.x0, best, scale, factors, trusted)
         # What has run away would only mislead the next solve.
         status = fixed._diagnosed(s, ray[1], run.status)
         failed = status > int(Status.STALLED)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.terms import L1, Affine, Box, Composed
+from prisma_jax.terms import L1, Affine, Box, Composed, Pinball
 
 N, COUNT, STEP = 4, 120, 1e-3
 
@@ -34,8 +34,12 @@ def equality_row(d):
     return {"g": Composed(Box(d["side"], d["side"]), d["row"]), "h": Box(-5.0, d["upper"] + 1)}
 
 
-def penalty_beside_a_fixed_entry(d):
-    return {"g": L1(d["lam"] / 4), "h": Affine(d["row"] * np.eye(1, N), d["side"])}
+def penalty_beside_an_equality(d):
+    return {"g": L1(d["lam"] / 4), "h": Affine(d["row"], d["side"])}
+
+
+def two_penalties(d):
+    return {"g": Pinball(0.5, weight=d["lam"] * 3, center=d["lower"]), "h": L1(1.0)}
 
 
 def inequality_row(d):
@@ -43,33 +47,37 @@ def inequality_row(d):
 
 
 @pytest.mark.parametrize(
-    "parts",
+    ("parts", "keys"),
     [
-        penalty_and_bounds,
-        equality_row,
-        pytest.param(penalty_beside_a_fixed_entry, marks=pytest.mark.slow),
-        pytest.param(inequality_row, marks=pytest.mark.slow),
+        (penalty_and_bounds, "target lower upper"),
+        (equality_row, "target upper side"),
+        pytest.param(penalty_beside_an_equality, "side", marks=pytest.mark.slow),
+        pytest.param(penalty_beside_an_equality, "target lam", marks=pytest.mark.slow),
+        pytest.param(two_penalties, "target lower lam", marks=pytest.mark.slow),
+        pytest.param(inequality_row, "target side lam", marks=pytest.mark.slow),
     ],
 )
-def test_where_both_one_sided_differences_agree_so_does_the_derivative(parts):
+def test_where_both_one_sided_differences_agree_so_does_the_derivative(parts, keys):
     """One number moves at a time, as for an entry of a gradient. x is piecewise linear in it."""
     rng = np.random.default_rng(0)
-    data, rates = draw(rng), jax.tree.map(np.zeros_like, draw(rng))
-    for index, key in enumerate(rng.choice(["target", "lower", "upper", "side"], COUNT)):
-        rates[key][index, rng.integers(rates[key].shape[1])] = 1
+    data = draw(rng)
+    rates = {key: np.zeros_like(data[key]) for key in keys.split()}
+    for index, key in enumerate(rng.choice(keys.split(), COUNT)):
+        rates[key].reshape(COUNT, -1)[index, rng.integers(rates[key][0].size)] = 1
 
     @jax.jit
     @jax.vmap
     def moving(d, rate):
-        def solution(d):
+        def solution(t):
+            e = d | {key: d[key] + t * rate[key] for key in rate}
             return pj.solve(
-                jnp.zeros(N), f=lambda x: jnp.sum((x - d["target"]) ** 2) / 2, **parts(d)
+                jnp.zeros(N), f=lambda x: jnp.sum((x - e["target"]) ** 2) / 2, **parts(e)
             ).x
 
-        return jax.jvp(solution, (d,), (rate,))
+        return solution(0.0), jax.jacrev(solution)(0.0)
 
     (x, slope), (ahead, _), (behind, _) = (
-        moving(jax.tree.map(lambda d, rate, t=t: d + t * rate, data, rates), rates)
+        moving(data | {key: data[key] + t * rates[key] for key in rates}, rates)
         for t in (0, STEP, -STEP)
     )
     right, left = (ahead - x) / STEP, (x - behind) / STEP
@@ -79,11 +87,15 @@ def test_where_both_one_sided_differences_agree_so_does_the_derivative(parts):
 
 
 @pytest.mark.slow
-def test_a_move_that_must_choose_among_kinks_is_nan_in_forward_mode():
-    """At the origin, which entry leaves zero to follow the right side is a programme of its own."""
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(("size", "dtype"), [(3, "float32"), (3, "float64"), (300, "float64")])
+def test_the_entry_that_is_cheapest_to_move_leaves_zero(mode, size, dtype):
+    """Beside ‖x‖₁, a·x = b is met by the entry with the largest coefficient alone."""
+    row = np.linspace(0.5, 2, size, dtype=dtype)[None] ** 3
 
     def solution(side):
-        h = Affine(np.array([[2.0, 1.0]]), side)
-        return pj.solve(jnp.zeros(2), f=lambda x: x @ x / 2, g=L1(1.0), h=h).x
+        h = Affine(row, side)
+        return pj.solve(jnp.zeros(size, dtype), f=lambda x: x @ x / 2, g=L1(1.0), h=h).x
 
-    assert np.isnan(jax.jacfwd(solution)(jnp.zeros(1))).all()
+    slope = jax.jit(mode(solution))(jnp.zeros(1, dtype))
+    np.testing.assert_allclose(slope[:, 0], np.eye(size)[-1] / 8, atol=1e-4)

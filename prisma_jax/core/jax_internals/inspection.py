@@ -32,6 +32,35 @@ def _flag_jvp(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
 _flag.defjvp(_flag_jvp, symbolic_zeros=True)
 
 
+def probe(fun: Callable[[Tree], Array], params: Tree, direction: Callable[[Tree], Tree]) -> Array:
+    """The JVP of ``fun`` along ``direction(leaves)``, for the leaves with tangents; else zero.
+
+    ``fun`` must capture no tracer. The result has no derivative of its own.
+    """
+    like = jax.eval_shape(fun, params)
+
+    @jax.custom_jvp
+    def move(params: Tree) -> Array:
+        return jnp.zeros(like.shape, like.dtype)
+
+    def with_tangents(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+        leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(primals[0]))
+        pairs = enumerate(jax.tree.leaves(tangents[0]))
+        at = {i: leaves[i] for i, t in pairs if not isinstance(t, SymbolicZero)}
+        at = {i: leaf for i, leaf in at.items() if jnp.issubdtype(leaf.dtype, jnp.floating)}
+
+        def of_moved(moved: dict[int, Array]) -> Array:
+            return fun(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+        found = zeros = jnp.zeros(like.shape, like.dtype)
+        if at and has_jvp(of_moved, at):
+            found = jax.jvp(of_moved, (at,), (direction(at),))[1]
+        return found + move(*primals), SymbolicZero(jax.typeof(zeros).to_tangent_aval())
+
+    move.defjvp(with_tangents, symbolic_zeros=True)
+    return move(params)
+
+
 def is_affine(fun: Callable[[Tree], Array], like: Tree) -> bool:
     """Whether the program of a scalar function's gradient never reads the point."""
     jaxpr = jax.make_jaxpr(jax.grad(fun))(like).jaxpr

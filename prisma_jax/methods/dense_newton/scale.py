@@ -63,6 +63,13 @@ def rescaled(model: Explicit, old: Scale, seen: Sample, x: Array, y: Array) -> S
     return Scale(level * weights, model.tied(_rows(model, weights) / level), level * length**2)
 
 
+def for_derivatives(scale: Scale, curvature: Array) -> Scale:
+    """Near the origin the weights dwarf f's curvature, which a derivative must still see."""
+    (bend,), least = kernels.reduced(maxima=[curvature / scale.weights]), rounding.eps(scale) ** 0.5
+    share = jnp.where(bend > 0, jnp.clip(bend / least, least, 1), 1)
+    return Scale(share * scale.weights, scale.steps / share, scale.energy / share)
+
+
 def _rows(model: Explicit, weights: Array) -> Array:
     return tree.positive_or(model.image(1 / weights, jnp.square), 1)
 
