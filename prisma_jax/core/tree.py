@@ -15,6 +15,9 @@ Tree: TypeAlias = Any
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
+# A sum of this many entries, added in order, is about as quick and as exact as one added in a tree.
+_SHORT = 256
+
 
 def real_dtype(x: Tree) -> np.dtype:
     """The real floating type that the leaves of ``x`` are made of."""
@@ -72,7 +75,29 @@ def absolute_dot(x: Tree, y: Tree) -> Array:
     return dot(moduli(x), moduli(y))
 
 
+def total(x: Array) -> Array:
+    """``jnp.sum``, compiled sooner if x is short."""
+    return _short_sum(x) if _is_short(x) else jnp.sum(x)
+
+
+def _is_short(x: Array) -> bool:
+    return 32 < jnp.size(x) <= _SHORT and jnp.issubdtype(x.dtype, jnp.floating)
+
+
+@jax.custom_jvp
+def _short_sum(x: Array) -> Array:
+    """XLA compiles three kernels for one sum of over 32 entries, but one for two sums at once."""
+    zero, axes = np.zeros((), x.dtype), range(x.ndim)
+    both = jax.lax.reduce((x, x), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), axes)
+    return jnp.maximum(*both)
+
+
+_short_sum.defjvps(lambda move, *_: jnp.sum(move))
+
+
 def _leaf_dot(a: Array, b: Array) -> Array:
+    if _is_short(a) and _is_short(b):
+        return _short_sum(a * b)
     return jnp.tensordot(jnp.conj(a), b, jnp.ndim(a), precision="highest").real
 
 
