@@ -8,6 +8,7 @@ Shapiro, 2000), and the derivative is taken with these released. If the solution
 there, every vertex gives it.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -31,12 +32,23 @@ _MOST_WORK = 2**13
 _STEPS_PER_UNKNOWN = 4
 
 
+class _Rows(NamedTuple):
+    """How the rows of M stand at the solution."""
+
+    stiffness: Map  # the generalised Hessian of G's envelope
+    at_kink: Array  # of a penalty
+    edge: Array  # ±1 where y is at an end of its subdifferential: the way in
+    margin: Array  # how near to an end that is
+    least: Array  # the ends, at a kink
+    most: Array
+
+
 class _Crossover(NamedTuple):
     y: Array
-    inner: Array  # y after the first pass, in the relative interior if that was found
-    edge: Array  # ±1 for a row that is held although y is at its end: the way in
-    sides: Array  # ±1 for a row that is released: the end of its subdifferential
-    passes: Array
+    inner: Array  # y after the first pass
+    edge: Array  # as in ``_Rows``, for the rows that this pass has taken inside
+    sides: Array  # ±1 for a row that is released: the end that it has reached
+    work: Array  # so far
 
 
 def settled(
@@ -47,67 +59,80 @@ def settled(
     Only the numbers of ``problem`` that are being differentiated count as moving.
     """
     stacked, roots = Stacked(lax.stop_gradient(problem), like), jnp.sqrt(steps)
-    blocks = list(zip(stacked.terms, stacked.arguments, strict=True))
-    diagonal = [has_diagonal_jacobian(*block) for block in blocks]
+    diagonal = list(map(has_diagonal_jacobian, stacked.terms, stacked.arguments))
     kinked = [d and not term.is_indicator for d, term in zip(diagonal, stacked.terms, strict=True)]
-    if not (any(kinked) and stacked.rows and (len(blocks) > 1 or _is_composed(problem))):
+    has_map = any(isinstance(term, Composed) for term in problem.g)
+    if not (any(kinked) and stacked.rows and (len(kinked) > 1 or has_map)):
         return y * roots, jnp.zeros(len(y), bool)
-    sizes, w = [tree.size(like) for _, like in blocks], stacked.image(x) + steps * y
-    near = rounding.slack(x) * (abs(w) + roots * jnp.max(abs(y) * roots)) + rounding.tiny(x) ** 0.25
-    margin = near / rounding.slack(x) ** 0.5
+    rows = _rows(stacked, diagonal, kinked, x, y, steps)
+    sides = jnp.where(rows.at_kink & _is_still(stacked, rows.stiffness, steps, units), _sign(y), 0)
+    if 2 * len(x) <= _MOST_WORK and (has_map or sum(kinked) > 1 or not all(diagonal)):
+        arguments = problem._replace(f=None), like, x, y, steps
+        move = probe(_primal_residual, arguments, krylov.scattered) / roots
+        move, f_moves = jnp.where(jnp.isfinite(move), move, 0), is_differentiated(problem.f)
+        first = _Crossover(y, y, rows.edge, sides, jnp.int32(0))
+        one_pass = functools.partial(_one_pass, stacked, rows, move, f_moves, roots, units)
+        _, y, _, sides, _ = lax.while_loop(lambda s: s.work < _MOST_WORK, one_pass, first)
+    beyond = sides * rounding.limits(y).max ** 0.4  # any slope of a penalty
+    return jnp.where(sides == 0, y * roots, beyond), sides != 0
+
+
+def _rows(
+    stacked: Stacked, diagonal: list[bool], kinked: list[bool], x: Array, y: Array, steps: Array
+) -> _Rows:
+    sizes, w = list(map(tree.size, stacked.arguments)), stacked.image(x) + steps * y
+    size = abs(w) + jnp.sqrt(steps) * jnp.max(abs(y) * jnp.sqrt(steps))
+    aside = rounding.eps(x) ** 0.5 * size + rounding.tiny(x) ** 0.25
 
     def is_held(w: Array) -> Array:
         share = steps * stacked.smoothing(w, steps)[1](jnp.ones_like(w))
         return np.repeat(diagonal, sizes) & (share >= 1 - rounding.cancellation(x))
 
-    below, above = jax.vmap(is_held)(jnp.stack([w - margin, w + margin]))
-    (z, stiffness), at_kink = (
-        stacked.smoothing(w, steps),
-        (below | above) & np.repeat(kinked, sizes),
-    )
-    sides = jnp.where(at_kink & _is_still(stacked, stiffness, steps, units), _sign(y), 0)
-    least, most = (_slopes(stacked, kinked, z + aside) for aside in (-near, near))
-    arguments = problem._replace(f=None), like, x, y, steps
-    move = probe(_primal_residual, arguments, krylov.scattered) / roots
-    f_moves = is_differentiated(problem.f)
+    def penalties(z: Array) -> Array:
+        parts = zip(stacked.terms, stacked.split(z), kinked, strict=True)
+        return sum(term(at) for term, at, flag in parts if flag)  # type: ignore[return-value]
 
-    def one_pass(old: _Crossover) -> _Crossover:
-        """Move y along a null direction of Mᵀ: first a little way in, then to a kink's end."""
-
-        def held(v: Array) -> Array:
-            plain = jnp.where(old.edge == 0, roots * stiffness(roots * v), v)
-            return jnp.where(old.sides == 0, plain, 0)
-
-        first = old.passes == 0
-        wish = jnp.where(first, old.edge, jnp.where(jnp.isfinite(move), move, 0))
-        null = _null_direction(stacked, held, held(wish), roots, units)
-        clear, rate = abs(null) > rounding.visible(x) * jnp.max(abs(null)), null / roots
-        end, bounded = jnp.where(rate > 0, most, least), clear & (first | at_kink)
-        room = jnp.where(first, margin / steps, end - old.y)
-        length = jnp.min(jnp.where(bounded, abs(room / rate), jnp.inf))
-        moves = bounded.any() & ~(first & (clear & (old.edge * rate < 0)).any())
-        y = jnp.where(moves, old.y + length * rate, old.y)
-        reached = bounded & ~first & (abs(end - y) <= rounding.slack(x) ** 0.5 * (most - least))
-        # Releasing several together would let a move of f through, which the kinks in truth stop.
-        reached &= ~f_moves | (np.arange(len(y)) == jnp.argmax(reached))
-        return _Crossover(
-            y=y,
-            inner=jnp.where(first, y, old.inner),
-            edge=jnp.where(first & ~(moves & clear), 0, old.edge),
-            sides=jnp.where(reached, _sign(rate), old.sides),
-            passes=jnp.where(first | reached.any(), old.passes + 1, most_passes),
-        )
-
+    z, stiffness = stacked.smoothing(w, steps)
+    below, above = jax.vmap(is_held)(jnp.stack([w - aside, w + aside]))
+    ends = jax.vmap(jax.grad(penalties))(jnp.stack([z - aside, z + aside]))
     edge = tree.cast(above, y) - tree.cast(below, y)
-    end, most_passes = _Crossover(y, y, edge, sides, jnp.int32(0)), _MOST_WORK // len(x)
-    if most_passes > 1:
-        end = lax.while_loop(lambda s: s.passes < most_passes, one_pass, end)
-    beyond = end.sides * rounding.limits(y).max ** 0.4  # any slope of a penalty
-    return jnp.where(end.sides == 0, end.inner * roots, beyond), end.sides != 0
+    return _Rows(stiffness, (below | above) & np.repeat(kinked, sizes), edge, aside / steps, *ends)
 
 
-def _is_composed(problem: Problem) -> bool:
-    return any(isinstance(term, Composed) for term in problem.g)
+def _one_pass(
+    stacked: Stacked,
+    rows: _Rows,
+    move: Array,
+    f_moves: Array,
+    roots: Array,
+    units: Array,
+    old: _Crossover,
+) -> _Crossover:
+    """Move y along a null direction of Mᵀ: first a little way in, and then as ``move`` asks."""
+
+    def held(v: Array) -> Array:
+        plain = jnp.where(old.edge == 0, roots * rows.stiffness(roots * v), v)
+        return jnp.where(old.sides == 0, plain, 0)
+
+    first = old.work == 0
+    null = _null_direction(stacked, held, held(jnp.where(first, old.edge, move)), roots, units)
+    clear, rate = abs(null) > rounding.visible(null) * jnp.max(abs(null)), null / roots
+    end, bounded = jnp.where(rate > 0, rows.most, rows.least), clear & (first | rows.at_kink)
+    room = jnp.where(first, rows.margin, end - old.y)
+    length = jnp.min(jnp.where(bounded, abs(room / rate), jnp.inf))
+    moves = bounded.any() & ~(first & (clear & (old.edge * rate < 0)).any())
+    y = jnp.where(moves, old.y + length * rate, old.y)
+    reached = abs(end - y) <= rounding.slack(y) ** 0.5 * (rows.most - rows.least)
+    reached &= bounded & ~first
+    # Releasing several together would let a move of f through, which the kinks in truth stop.
+    reached &= ~f_moves | (np.arange(len(y)) == jnp.argmax(reached))
+    return _Crossover(
+        y=y,
+        inner=jnp.where(first, y, old.inner),
+        edge=jnp.where(first & ~(moves & clear), 0, old.edge),
+        sides=jnp.where(reached, _sign(rate), old.sides),
+        work=jnp.where(first | reached.any(), old.work + stacked.unknowns, _MOST_WORK),
+    )
 
 
 def _sign(v: Array) -> Array:
@@ -134,14 +159,6 @@ def _is_still(stacked: Stacked, stiffness: Map, steps: Array, units: Array) -> A
     moves = krylov.scattered(jax.ShapeDtypeStruct((3, len(units)), units.dtype)) * units[None, :]
     before, after = jax.vmap(before_and_after)(moves)
     return after.sum(axis=0) <= rounding.slack(units) * before.sum(axis=0)
-
-
-def _slopes(stacked: Stacked, kinked: list[bool], z: Array) -> Array:
-    def total(z: Array) -> Array:
-        parts = zip(stacked.terms, stacked.split(z), kinked, strict=True)
-        return sum(term(at) for term, at, flag in parts if flag)  # type: ignore[return-value]
-
-    return jax.grad(total)(z)
 
 
 def _null_direction(stacked: Stacked, held: Map, move: Array, roots: Array, units: Array) -> Array:
