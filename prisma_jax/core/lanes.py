@@ -33,20 +33,16 @@ def any_lane(flag: Array) -> Array:
     return largest(flag)
 
 
+@custom_vmap
 def per_lane(flag: Array, new: Tree, old: Tree) -> Tree:
     """Inside a region guarded by ``any_lane(flag)``: ``new``, but ``old`` in the other lanes.
 
     Without ``vmap`` the guard means that ``flag`` holds, so this costs nothing.
     """
-    return _per_lane(flag, new, old)
-
-
-@custom_vmap
-def _per_lane(flag: Array, new: Tree, old: Tree) -> Tree:
     return new
 
 
-@_per_lane.def_vmap
+@per_lane.def_vmap
 def _per_lane_batched(size: int, batched: list[Any], *args: Tree) -> tuple[Tree, Tree]:
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
     chosen = jax.vmap(tree.where, in_axes=axes, axis_size=size)(*args)

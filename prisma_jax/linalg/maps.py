@@ -1,4 +1,4 @@
-"""Linear maps given as functions: their adjoints, their norms, and a test of linearity."""
+"""Linear maps, given as matrices or functions: their adjoints, norms, and a test of linearity."""
 
 import contextlib
 import functools
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.experimental.sparse import BCOO, BCSR
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.jax_internals import devices, placement
@@ -25,6 +26,21 @@ _SHORTFALL = 0.1
 
 # Linearity is tested between points this many times apart in size, to catch a clip or a threshold.
 _FAR = 1e4
+
+
+def as_matrix(K: Any, name: str, *, no_rows_ok: bool = False) -> Any:
+    """A real or complex matrix as an array; or as a BCOO, from any format of JAX's or SciPy's."""
+    K = BCOO.from_scipy_sparse(K) if hasattr(K, "tocoo") else K
+    if not isinstance(K, BCOO | BCSR):
+        return inputs.as_matrix(K, name, complex_ok=True, no_rows_ok=no_rows_ok)
+    if K.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {K.shape}")
+    return K.to_bcoo() if isinstance(K, BCSR) else K
+
+
+def entries(K: Any) -> Any:
+    """The numbers that such a matrix stores."""
+    return K.data if isinstance(K, BCOO) else K
 
 
 def adjoint(K: Operator, like: Tree) -> Operator:

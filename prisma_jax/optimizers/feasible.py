@@ -5,13 +5,13 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.state import State
 from prisma_jax.optimizers.proximal import ProximalState
+from prisma_jax.terms.variables import flatten
 
 
 def feasible_params(opt_state: optax.OptState, params: chex.ArrayTree) -> chex.ArrayTree:
@@ -47,12 +47,10 @@ def _chosen(given: Any, own: Any) -> Any:
 
 def _unflattened(vector: jax.Array, params: Tree) -> Tree:
     """Undo ``optax.flatten``."""
-    leaves, structure = jax.tree.flatten(params)
-    ends = np.cumsum([jnp.size(leaf) for leaf in leaves])
-    if vector.shape != (ends[-1],):
+    flat, restore = flatten(params)
+    if vector.shape != flat.shape:
         raise ValueError(
-            f"the optimiser holds one array of {vector.size} entries, but params has {ends[-1]}: "
+            f"the optimiser holds one array of {vector.size} entries, but params has {flat.size}: "
             "after optax.flatten, pass just the parameters that were flattened, and their state"
         )
-    parts = zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
-    return jax.tree.unflatten(structure, [part.reshape(jnp.shape(leaf)) for part, leaf in parts])
+    return restore(vector.astype(flat.dtype))

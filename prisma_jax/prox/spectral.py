@@ -1,5 +1,7 @@
 """Operators on the eigenvalues of a Hermitian matrix, or the singular values of any matrix."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -64,31 +66,30 @@ def _into_nuclear_ball(parts: Singular, radius: Array) -> Array:
     return jnp.where(inside, parts.x, jnp.where(jnp.any(active), parts.shrink(level), 0))
 
 
+def _on_singular_values(
+    x: Array, on_values: Callable[..., Array], number: Array, as_whole: Callable[[Singular], Array]
+) -> Array:
+    """x with the singular values ``on_values(σ, number)``, and the derivatives of ``as_whole``."""
+    if x.shape[0] < x.shape[1]:
+        return _on_singular_values(x.T, on_values, number, as_whole).T
+    left, values, right = routines.svd(x)
+    p = left * on_values(values, lax.stop_gradient(number)).astype(x.dtype)[None, :] @ right
+    return valued(p, as_whole(Singular.of(x, values, right)))
+
+
 @operator("matrix", complex_ok=True)
 def nuclear_ball(x: Array, radius: Array) -> Array:
     """Project onto the matrices whose singular values sum to at most ``radius``."""
-    if x.shape[0] < x.shape[1]:
-        return nuclear_ball(x.T, radius).T
-    left, values, right = routines.svd(x)
-    p = left * l1_ball(values, lax.stop_gradient(radius)).astype(x.dtype)[None, :] @ right
-    return valued(p, _into_nuclear_ball(Singular.of(x, values, right), radius))
+    return _on_singular_values(x, l1_ball, radius, lambda svd: _into_nuclear_ball(svd, radius))
 
 
 @operator("matrix", complex_ok=True)
 def spectral_norm(x: Array, step: Array) -> Array:
     """The prox of the largest singular value."""
-    if x.shape[0] < x.shape[1]:
-        return spectral_norm(x.T, step).T
-    left, values, right = routines.svd(x)
-    p = left * linf(values, lax.stop_gradient(step)).astype(x.dtype)[None, :] @ right
-    return valued(p, x - _into_nuclear_ball(Singular.of(x, values, right), step))
+    return _on_singular_values(x, linf, step, lambda svd: svd.x - _into_nuclear_ball(svd, step))
 
 
 @operator("matrix", complex_ok=True)
 def spectral_ball(x: Array, radius: Array) -> Array:
     """Project onto the matrices with no singular value above ``radius``."""
-    if x.shape[0] < x.shape[1]:
-        return spectral_ball(x.T, radius).T
-    left, values, right = routines.svd(x)
-    p = left * jnp.minimum(values, radius).astype(x.dtype)[None, :] @ right
-    return valued(p, x - Singular.of(x, values, right).shrink(radius))
+    return _on_singular_values(x, jnp.minimum, radius, lambda svd: svd.x - svd.shrink(radius))

@@ -1,5 +1,6 @@
 """Max-norm completion as a regressor on (user, item) pairs."""
 
+import dataclasses
 import itertools
 from collections.abc import Hashable
 from typing import Any, Self
@@ -15,6 +16,7 @@ from prisma_jax.sklearn.common import solve_quietly, warn
 from prisma_jax.solver.options import MAX_STEPS
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class MaxNormCompletion(RegressorMixin, BaseEstimator):
     """Predict a rating from a user id and an item id, by ``pj.max_norm_factorization``.
 
@@ -37,18 +39,11 @@ class MaxNormCompletion(RegressorMixin, BaseEstimator):
         n_iter_: The number of steps taken.
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.2,
-        *,
-        rank: int | None = None,
-        tol: float = 1e-4,
-        max_iter: int = MAX_STEPS,
-    ) -> None:
-        self.alpha = alpha
-        self.rank = rank
-        self.tol = tol
-        self.max_iter = max_iter
+    alpha: float = 0.2
+    _: dataclasses.KW_ONLY
+    rank: int | None = None
+    tol: float = 1e-4
+    max_iter: int = MAX_STEPS
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn from the pairs ``X``, of shape (n_samples, 2), and their ratings ``y``."""

@@ -1,5 +1,6 @@
 """The graphical lasso as scikit-learn estimators."""
 
+import dataclasses
 import numbers
 from typing import Any, Self
 
@@ -24,17 +25,19 @@ _PADDING = 16
 # As in scikit-learn, the first grid reaches down to this share of the largest useful alpha.
 _GRID_DEPTH = 1e-2
 
-_EPS = float(np.finfo(np.float64).eps)  # scikit-learn's default for `eps`
 
-
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class _GraphicalLassoBase(EmpiricalCovariance):
-    tol: float
-    max_iter: int
-    assume_centered: bool
-    store_precision = True
-    # For estimators that were pickled before these were arguments.
-    mode, enet_tol, eps = "cd", 1e-4, _EPS
+    """An estimator that was pickled before one of these was an argument reads its default."""
+
+    tol: float = 1e-8
+    max_iter: int = MAX_STEPS
+    assume_centered: bool = False
+    mode: str = "cd"
+    enet_tol: float = 1e-4
+    eps: float = float(np.finfo(np.float64).eps)
     verbose: int = False
+    store_precision = True
 
     def score(self, X_test: Any, y: Any = None) -> float:
         """The mean log-likelihood of the rows of ``X_test``. ``y`` is ignored."""
@@ -99,6 +102,7 @@ class _GraphicalLassoBase(EmpiricalCovariance):
         return None if status == Status.CONVERGED else advice
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class GraphicalLasso(_GraphicalLassoBase):
     """A Gaussian model whose precision matrix is sparse.
 
@@ -119,28 +123,8 @@ class GraphicalLasso(_GraphicalLassoBase):
         costs_: A list that holds the last step's objective and duality gap.
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.01,
-        *,
-        covariance: str | None = None,
-        tol: float = 1e-8,
-        max_iter: int = MAX_STEPS,
-        assume_centered: bool = False,
-        mode: str = "cd",
-        enet_tol: float = 1e-4,
-        eps: float = _EPS,
-        verbose: int = False,
-    ) -> None:
-        self.alpha = alpha
-        self.covariance = covariance
-        self.tol = tol
-        self.max_iter = max_iter
-        self.assume_centered = assume_centered
-        self.mode = mode
-        self.enet_tol = enet_tol
-        self.eps = eps
-        self.verbose = verbose
+    alpha: float = 0.01
+    covariance: str | None = dataclasses.field(default=None, kw_only=True)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the rows of ``X``. ``y`` is ignored."""
@@ -163,6 +147,7 @@ class GraphicalLasso(_GraphicalLassoBase):
         return self
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class GraphicalLassoCV(_GraphicalLassoBase):
     """``GraphicalLasso`` with the alpha that gives the best held-out likelihood.
 
@@ -183,35 +168,11 @@ class GraphicalLassoCV(_GraphicalLassoBase):
             ``mean_test_score`` and ``std_test_score``. A fold with no solution scores −inf.
     """
 
-    n_jobs: int | None = None  # for estimators that were pickled before it was an argument
+    alphas: Any = 4
+    n_refinements: int = 4
+    cv: Any = None
+    n_jobs: int | None = None
     __metadata_request__fit = {"groups": False}  # it is the splitter that asks for them
-
-    def __init__(
-        self,
-        *,
-        alphas: Any = 4,
-        n_refinements: int = 4,
-        cv: Any = None,
-        n_jobs: int | None = None,
-        tol: float = 1e-8,
-        max_iter: int = MAX_STEPS,
-        assume_centered: bool = False,
-        mode: str = "cd",
-        enet_tol: float = 1e-4,
-        eps: float = _EPS,
-        verbose: int = False,
-    ) -> None:
-        self.alphas = alphas
-        self.n_refinements = n_refinements
-        self.cv = cv
-        self.n_jobs = n_jobs
-        self.tol = tol
-        self.max_iter = max_iter
-        self.assume_centered = assume_centered
-        self.mode = mode
-        self.enet_tol = enet_tol
-        self.eps = eps
-        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None, groups: Any = None, **params: Any) -> Self:
         """Choose alpha, then fit all the rows of ``X``. The other arguments go to the splitter."""

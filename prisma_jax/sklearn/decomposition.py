@@ -1,5 +1,6 @@
 """Robust PCA as a transformer."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -25,6 +26,7 @@ _INPUT: dict[str, Any] = {"dtype": [np.float64, np.float32], "ensure_all_finite"
 _SMALL, _SHORTEST_SIDE = 2**16, 32
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Principal components of the low-rank part that ``pj.robust_pca`` finds.
 
@@ -48,18 +50,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         n_iter_: The number of steps taken, counting the first thresholding.
     """
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        lam: float | None = None,
-        tol: float | None = None,
-        max_iter: int = MAX_STEPS,
-    ) -> None:
-        self.n_components = n_components
-        self.lam = lam
-        self.tol = tol
-        self.max_iter = max_iter
+    n_components: int | None = None
+    _: dataclasses.KW_ONLY
+    lam: float | None = None
+    tol: float | None = None
+    max_iter: int = MAX_STEPS
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Split ``X``, of shape (n_samples, n_features). ``y`` is ignored."""

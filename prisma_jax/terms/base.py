@@ -25,8 +25,9 @@ class UnknownConjugate(TypeError):
 class Term(Pytree):
     """A closed convex function with a cheap proximal operator. Its numbers are its leaves."""
 
+    is_indicator: ClassVar[Any] = False  # whether it is zero on a set and infinite off it
     # Whether term(c·x) = c·term(x) for c > 0, which makes its conjugate an indicator.
-    is_homogeneous: ClassVar[bool] = False
+    is_homogeneous: ClassVar[Any] = False
     __array_ufunc__: ClassVar[None] = None  # so that a NumPy number times a term reaches __rmul__
 
     def __post_init__(self) -> None:
@@ -80,11 +81,6 @@ class Term(Pytree):
         """The conjugate's value if y is in its domain, a finite number if not, and which it is."""
         raise UnknownConjugate(f"the conjugate of this {type(self).__name__} has no known value")
 
-    @property
-    def is_indicator(self) -> bool:
-        """Whether the term is zero on a set and infinite off it."""
-        return False
-
     def check_numbers(self) -> ArrayLike:
         """``inputs.require`` what this term's own numbers must satisfy; return the flags' and."""
         return True
@@ -132,6 +128,11 @@ def is_term(node: Any) -> bool:
     return isinstance(node, Term)
 
 
+def of_inner(name: str) -> Any:
+    """A property of a term that is the attribute ``name`` of the ``term`` inside it."""
+    return property(lambda self: getattr(self.term, name))
+
+
 def _terms_in(nodes: Any) -> list[Term]:
     return list(filter(is_term, jax.tree.leaves(nodes, is_leaf=is_term)))
 
@@ -143,11 +144,10 @@ class Parametrised(Term):
 
     def __post_init__(self) -> None:
         for name, rules in self._parameters().items():
-            given = getattr(self, name)
             if rules["entrywise"]:
-                value = as_parameter(given, name, complex_ok=rules["complex_ok"])
-            elif (value := inputs.as_inexact(given, name)).ndim != 0:
-                raise ValueError(f"{name} must be a scalar, but has shape {value.shape}")
+                value = as_parameter(getattr(self, name), name, complex_ok=rules["complex_ok"])
+            else:
+                value = inputs.as_scalar(getattr(self, name), name)
             self.store(**{name: value})
         self.check_numbers()
 
@@ -243,6 +243,7 @@ class Scaled(Wrapper):
 
     weight: Any = parameter(1.0)
     factor: Any = parameter(1.0, _require_nonzero, kw_only=True)
+    is_indicator, is_homogeneous = of_inner("is_indicator"), of_inner("is_homogeneous")
 
     def _times(self, value: Array) -> Array:
         infinite = jnp.isinf(value)
@@ -285,11 +286,3 @@ class Scaled(Wrapper):
     def as_loss(self, z: Array) -> glm.Loss:
         me, z = self._read(z)
         return glm.OfAffine(me.weight, jnp.zeros_like(me.weight), me.factor, me.term.as_loss(z))
-
-    @property
-    def is_indicator(self) -> bool:
-        return self.term.is_indicator
-
-    @property
-    def is_homogeneous(self) -> bool:  # type: ignore[override]
-        return self.term.is_homogeneous

@@ -12,7 +12,7 @@ from prisma_jax.core.rounding import is_cancelled, slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.terms import glm
-from prisma_jax.terms.base import Prox, UnknownConjugate, Wrapper
+from prisma_jax.terms.base import Prox, UnknownConjugate, Wrapper, of_inner
 from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.parameters import location, parameter, read_step
 from prisma_jax.terms.variables import as_variable, difference, indicator, vanishing
@@ -32,6 +32,7 @@ class Shifted(Wrapper):
     """
 
     center: Tree = location()
+    is_indicator = of_inner("is_indicator")
 
     def __call__(self, x: Tree) -> Array:
         me, x = self._read(x)
@@ -71,10 +72,6 @@ class Shifted(Wrapper):
     def as_loss(self, z: Array) -> glm.Loss:
         me, z = self._read(z)
         return glm.shifted(me.term.as_loss(z), me.center)
-
-    @property
-    def is_indicator(self) -> bool:
-        return self.term.is_indicator
 
 
 class _Plus(Wrapper):
@@ -160,6 +157,8 @@ class Conjugate(Wrapper):
         term: Any term with a prox.
     """
 
+    is_indicator, is_homogeneous = of_inner("is_homogeneous"), of_inner("is_indicator")
+
     def __call__(self, x: Tree) -> Array:
         value, inside = self.term.conjugate(x)
         return value + indicator(inside, value)
@@ -189,11 +188,3 @@ class Conjugate(Wrapper):
 
     def conjugate(self, y: Tree) -> tuple[Array, Array]:
         return self.term.value_at_prox(as_variable(y)), jnp.isfinite(self.term(y))
-
-    @property
-    def is_indicator(self) -> bool:
-        return self.term.is_homogeneous
-
-    @property
-    def is_homogeneous(self) -> bool:  # type: ignore[override]
-        return self.term.is_indicator

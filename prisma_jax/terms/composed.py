@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.jax_internals.staging import as_pytree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
-from prisma_jax.terms.base import Term, require_term
+from prisma_jax.terms.base import Term, of_inner, require_term
 
 
 class Composed(Term):
@@ -32,21 +31,12 @@ class Composed(Term):
 
     term: Term
     K: Any
+    is_indicator = of_inner("is_indicator")
 
     def __post_init__(self) -> None:
         require_term(self.term)
         K = inputs.unboxed(self.K) if hasattr(type(self.K), "__jax_array__") else self.K
-        if hasattr(K, "tocoo"):  # SciPy's sparse formats
-            K = BCOO.from_scipy_sparse(K)
-        if isinstance(K, BCOO | BCSR):
-            if K.ndim != 2:
-                raise ValueError(f"K must be a matrix, but has shape {K.shape}")
-            K = K.to_bcoo() if isinstance(K, BCSR) else K
-        elif callable(K):
-            K = as_pytree(K)
-        else:
-            K = inputs.as_matrix(K, "K", complex_ok=True, no_rows_ok=True)
-        self.store(K=K)
+        self.store(K=as_pytree(K) if callable(K) else maps.as_matrix(K, "K", no_rows_ok=True))
         self.check_numbers()
 
     def __call__(self, x: Tree) -> Array:
@@ -58,14 +48,8 @@ class Composed(Term):
     def lipschitz(self, x: Tree) -> Array:
         return self.term.lipschitz(self.image(x)) * jnp.sqrt(maps.squared_norm(self.image, x))
 
-    @property
-    def is_indicator(self) -> bool:
-        return self.term.is_indicator
-
     def check_numbers(self) -> ArrayLike:
-        if callable(self.K):
-            return True
-        return inputs.require_finite(self.K.data if isinstance(self.K, BCOO) else self.K, "K")
+        return callable(self.K) or inputs.require_finite(maps.entries(self.K), "K")
 
     def image(self, x: Tree) -> Tree:
         return self.K(x) if callable(self.K) else _multiply(self.K, x)

@@ -32,6 +32,7 @@ class Custom(Term):
     prox_fn: Callable[[Tree, Array], Tree] = static()
     is_set: bool = static()
     slope: float = static()
+    is_indicator = property(lambda self: self.is_set)
 
     def __init__(
         self,
@@ -58,7 +59,3 @@ class Custom(Term):
 
     def lipschitz(self, x: Tree) -> Array:
         return tree.cast(self.slope, as_variable(x))
-
-    @property
-    def is_indicator(self) -> bool:
-        return self.is_set

@@ -5,7 +5,7 @@ They run on a copy of the term whose parameters have been fitted to the array ``
 """
 
 from collections.abc import Callable
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree, precise
 from prisma_jax.prox.arguments import as_shaped
 from prisma_jax.terms.base import Parametrised, Term
-from prisma_jax.terms.parameters import read_step
+from prisma_jax.terms.parameters import parameter, read_step
 from prisma_jax.terms.variables import as_variable, flatten
 
 Dual = tuple[ArrayLike, ArrayLike]  # as from ``Term.conjugate``, but each may be entry by entry
@@ -67,6 +67,16 @@ class Whole(_Formulas):
 
     def _lipschitz(self, x: Array) -> ArrayLike:
         return jnp.inf
+
+
+class Weighted(Whole):
+    """weight times a function that is 1-Lipschitz and grows in proportion to x, as a norm does."""
+
+    weight: Any = parameter(1.0)
+    is_homogeneous = True
+
+    def _lipschitz(self, x: Array) -> ArrayLike:
+        return self.weight
 
 
 class OfMatrix(Whole):
@@ -124,6 +134,4 @@ class Entrywise(_Formulas):
 class Set(Term):
     """Marks a term as the indicator of a set."""
 
-    @property
-    def is_indicator(self) -> bool:
-        return True
+    is_indicator = True

@@ -10,7 +10,7 @@ from prisma_jax.core import inputs
 from prisma_jax.core.tree import Tree, dot, norm
 from prisma_jax.prox import levels, norms, ordered
 from prisma_jax.prox.arguments import modulus
-from prisma_jax.terms.kinds import Dual, Whole
+from prisma_jax.terms.kinds import Dual, Weighted, Whole
 from prisma_jax.terms.parameters import location, parameter
 from prisma_jax.terms.variables import at_most, difference, flatten, in_simplex
 
@@ -19,7 +19,7 @@ def _descending(x: Array) -> Array:
     return x[jnp.argsort(-lax.stop_gradient(x))]
 
 
-class L2(Whole):
+class L2(Weighted):
     """weight·‖x − center‖₂, not squared.
 
     Args:
@@ -32,8 +32,8 @@ class L2(Whole):
         [3. 4.]
     """
 
-    weight: Any = parameter(1.0)
     center: Tree = location()
+    is_homogeneous = False  # for a center other than zero
 
     def _value(self, x: Array) -> Array:
         return self.weight * norm(difference(x, self.center))
@@ -41,14 +41,11 @@ class L2(Whole):
     def _prox(self, x: Array, step: Array) -> Array:
         return self.center + norms.l2(x - self.center, step * self.weight)
 
-    def _lipschitz(self, x: Array) -> ArrayLike:
-        return self.weight
-
     def _dual(self, y: Array) -> Dual:
         return dot(self.center, y), at_most(norm(y), self.weight)
 
 
-class LInf(Whole):
+class LInf(Weighted):
     """weight·maxᵢ |xᵢ − centerᵢ|.
 
     Args:
@@ -56,8 +53,8 @@ class LInf(Whole):
         center: A point like x, or a number.
     """
 
-    weight: Any = parameter(1.0)
     center: Tree = location()
+    is_homogeneous = False  # for a center other than zero
 
     def _value(self, x: Array) -> Array:
         return self.weight * levels.largest(modulus(difference(x, self.center)))
@@ -65,32 +62,24 @@ class LInf(Whole):
     def _prox(self, x: Array, step: Array) -> Array:
         return self.center + levels.linf(x - self.center, step * self.weight)
 
-    def _lipschitz(self, x: Array) -> ArrayLike:
-        return self.weight
-
     def _dual(self, y: Array) -> Dual:
         return dot(self.center, y), at_most(jnp.sum(jnp.abs(y)), self.weight)
 
 
-class Max(Whole):
+class Max(Weighted):
     """weight·maxᵢ xᵢ.
 
     Args:
         weight: A non-negative number.
     """
 
-    weight: Any = parameter(1.0)
     _complex_ok: ClassVar[bool] = False
-    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return self.weight * levels.largest(x)
 
     def _prox(self, x: Array, step: Array) -> Array:
         return levels.max_entry(x, step * self.weight)
-
-    def _lipschitz(self, x: Array) -> ArrayLike:
-        return self.weight
 
     def _dual(self, y: Array) -> Dual:
         return 0.0, in_simplex(y, self.weight)

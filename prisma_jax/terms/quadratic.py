@@ -25,13 +25,13 @@ from prisma_jax.terms.parameters import parameter
 
 @jax.jit
 def _by_eigh(Q: Array) -> tuple[Array, Array]:
-    basis, values = routines.eigh(hermitian(lax.stop_gradient(Q)))
+    basis, values = routines.eigh(hermitian(Q))
     return basis, jnp.where(jnp.abs(values) > noise_level(values, Q.shape), values, 0)
 
 
 @jax.jit
 def _by_svd(A: Array) -> tuple[Array, Array]:
-    _, values, rows = routines.svd(lax.stop_gradient(A))
+    _, values, rows = routines.svd(A)
     return adjoint(rows), jnp.where(values > noise_level(values, A.shape), values**2, 0)
 
 

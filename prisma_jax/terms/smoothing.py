@@ -13,7 +13,7 @@ from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.spectral_rules import Push, valued
 from prisma_jax.prox.norms import shrinkage
-from prisma_jax.terms.base import Prox, Term, Wrapper
+from prisma_jax.terms.base import Prox, Term, Wrapper, of_inner
 from prisma_jax.terms.parameters import parameter
 from prisma_jax.terms.variables import at_most
 
@@ -85,13 +85,13 @@ class Distance(Wrapper):
     """
 
     weight: Any = parameter(1.0)
+    is_homogeneous = of_inner("is_homogeneous")
+    tied, metric_prox = Term.tied, Term.metric_prox  # the distance couples all entries
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not self.term.is_indicator:
             raise TypeError(f"term must be a set, which {type(self.term).__name__} is not")
-
-    tied, metric_prox = Term.tied, Term.metric_prox  # the distance couples all entries
 
     def __call__(self, x: Tree) -> Array:
         me, x = self._read(x)
@@ -111,7 +111,3 @@ class Distance(Wrapper):
         me, y = self._read(y)
         value, inside = self.term.conjugate(y)
         return value, inside & at_most(tree.norm(y), me.weight)
-
-    @property
-    def is_homogeneous(self) -> bool:  # type: ignore[override]
-        return self.term.is_homogeneous

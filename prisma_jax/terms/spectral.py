@@ -15,7 +15,7 @@ from prisma_jax.linalg.spectral import largest_eigenvalue, log_det, nuclear_norm
 from prisma_jax.linalg.spectral_routines import eigenvalues
 from prisma_jax.linalg.spectral_rules import adjoint
 from prisma_jax.prox import levels, partial, spectral
-from prisma_jax.terms.kinds import Dual, OfMatrix, Set
+from prisma_jax.terms.kinds import Dual, OfMatrix, Set, Weighted
 from prisma_jax.terms.parameters import parameter, read_step
 from prisma_jax.terms.variables import at_most, in_simplex, indicator
 
@@ -43,7 +43,7 @@ def _read_rank(rank: Any) -> int | None:
     raise ValueError(f"rank must be None or a positive integer that is not traced, not {rank!r}")
 
 
-class Nuclear(OfMatrix):
+class Nuclear(OfMatrix, Weighted):
     """weight·(the sum of the singular values).
 
     Args:
@@ -57,9 +57,7 @@ class Nuclear(OfMatrix):
         4.0
     """
 
-    weight: Any = parameter(1.0)
     rank: int | None = static(default=None, kw_only=True)
-    is_homogeneous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self.store(rank=_read_rank(self.rank))
@@ -88,24 +86,18 @@ class Nuclear(OfMatrix):
         return partial.nuclear(x, read_step(step, x) * term.weight, cache)
 
 
-class SpectralNorm(OfMatrix):
+class SpectralNorm(OfMatrix, Weighted):
     """weight·(the largest singular value).
 
     Args:
         weight: A non-negative number.
     """
 
-    weight: Any = parameter(1.0)
-    is_homogeneous: ClassVar[bool] = True
-
     def _value(self, x: Array) -> Array:
         return self.weight * spectral_norm(x)
 
     def _prox(self, x: Array, step: Array) -> Array:
         return spectral.spectral_norm(x, step * self.weight)
-
-    def _lipschitz(self, x: Array) -> ArrayLike:
-        return self.weight
 
     def _dual(self, y: Array) -> Dual:
         return 0.0, at_most(nuclear_norm(y), self.weight)
@@ -149,25 +141,20 @@ class SpectralBall(OfMatrix, Set):
         return self.radius * nuclear_norm(y), True
 
 
-class MaxDiag(OfMatrix):
+class MaxDiag(OfMatrix, Weighted):
     """weight·maxᵢ Xᵢᵢ, for any square matrix.
 
     Args:
         weight: A non-negative number.
     """
 
-    weight: Any = parameter(1.0)
     _square: ClassVar[bool] = True
-    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return self.weight * levels.largest(jnp.real(jnp.diagonal(x)))
 
     def _prox(self, x: Array, step: Array) -> Array:
         return levels.max_diag(x, step * self.weight)
-
-    def _lipschitz(self, x: Array) -> ArrayLike:
-        return self.weight
 
     def _dual(self, y: Array) -> Dual:
         shares = jnp.real(jnp.diagonal(y))
@@ -227,25 +214,20 @@ class Spectraplex(OfMatrix, Set):
         return self.radius * largest_eigenvalue(y), True
 
 
-class MaxEigenvalue(OfMatrix):
+class MaxEigenvalue(OfMatrix, Weighted):
     """weight·(the largest eigenvalue). Its Lipschitz constant holds among Hermitian matrices.
 
     Args:
         weight: A non-negative number.
     """
 
-    weight: Any = parameter(1.0)
     _square: ClassVar[bool] = True
-    is_homogeneous: ClassVar[bool] = True
 
     def _value(self, x: Array) -> Array:
         return self.weight * largest_eigenvalue(x) + indicator(_is_hermitian(x), x)
 
     def _prox(self, x: Array, step: Array) -> Array:
         return spectral.max_eigenvalue(x, step * self.weight)
-
-    def _lipschitz(self, x: Array) -> ArrayLike:
-        return self.weight
 
     def _dual(self, y: Array) -> Dual:
         return 0.0, _in_spectraplex(y, self.weight)

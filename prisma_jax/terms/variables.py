@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from prisma_jax.core import inputs
 from prisma_jax.core.rounding import cancellation, slack, tiny
@@ -74,19 +75,8 @@ def matched(value: Tree, x: Tree, name: str) -> Tree:
 
 def flatten(x: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     """All the entries of ``x`` as one vector, and the way back."""
-    leaves, structure = jax.tree.flatten(x)
     with jax.numpy_dtype_promotion("standard"):
-        vector = jnp.concatenate([leaf.ravel() for leaf in leaves])
-
-    def restore(vector: Array) -> Tree:
-        parts = jnp.split(vector, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
-        shaped = [
-            (part if jnp.iscomplexobj(leaf) else part.real).astype(leaf.dtype).reshape(leaf.shape)
-            for part, leaf in zip(parts, leaves, strict=True)
-        ]
-        return jax.tree.unflatten(structure, shaped)
-
-    return vector, restore
+        return ravel_pytree(x)
 
 
 def indicator(inside: Array, like: Array) -> Array:
