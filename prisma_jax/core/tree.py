@@ -111,6 +111,12 @@ def norm(x: Tree) -> Array:
     return sqrt(dot(x, x))
 
 
+def typical(x: Array, count: ArrayLike) -> Array:
+    """The root mean square over ``count`` entries, or 1 for zeros. Its squares stay in range."""
+    peak = jnp.max(jnp.abs(x))
+    return positive_or(peak * jnp.sqrt(ratio(jnp.sum(ratio(x, peak) ** 2), cast(count, x))), 1)
+
+
 def where(condition: ArrayLike, x: Tree, y: Tree) -> Tree:
     """``x`` if the scalar ``condition`` holds, else ``y``."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)

@@ -12,15 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
-from prisma_jax.methods.method import Method
+from prisma_jax.methods.line_search import step_length
 
 # Pairs remembered. More save few steps here, and each costs four passes over the factors.
 MEMORY = 6
-# The line search ends once the slope has risen this far from its start (Wolfe's condition).
+# The line search ends once the slope is within this share of its first (Wolfe's condition).
 CURVATURE = 0.9
-# Trials before the line search gives up; each changes the length by a factor of up to STRETCH.
-TRIALS = 12
-STRETCH = 4.0
 # Values closer than this many rounding errors are treated as equal.
 NOISE = 100.0
 
@@ -34,7 +31,7 @@ class Evaluation(NamedTuple):
     extra: Any
 
 
-class Landscape(Protocol):
+class Objective(Protocol):
     """A smooth function of one array, and a guess H at its inverse Hessian."""
 
     def evaluate(self, point: Array) -> Evaluation:
@@ -69,27 +66,34 @@ class Descent(NamedTuple):
     memory: Any
 
 
-class LBFGS(Method):
-    """Its problem is a ``Landscape``."""
+def start(objective: Objective, x0: Array) -> Descent:
+    """The first step evaluates ``x0``, so that the function is compiled only once."""
+    blank = tree.zeros_like(jax.eval_shape(objective.evaluate, x0))
+    ring = jnp.zeros((MEMORY, x0.size), x0.dtype)
+    triangle = jnp.zeros((MEMORY, MEMORY), x0.dtype)
+    memory = Memory(ring, ring, triangle, jnp.ones((), x0.dtype), jnp.int32(0))
+    return Descent(blank._replace(point=x0), jnp.asarray(True), memory)
 
-    def init(self, problem: Landscape, x0: Array) -> Descent:
-        """The first step evaluates ``x0``, so that the function is compiled only once."""
-        blank = tree.zeros_like(jax.eval_shape(problem.evaluate, x0))
-        ring = jnp.zeros((MEMORY, x0.size), x0.dtype)
-        triangle = jnp.zeros((MEMORY, MEMORY), x0.dtype)
-        memory = Memory(ring, ring, triangle, jnp.ones((), x0.dtype), jnp.int32(0))
-        return Descent(blank._replace(point=x0), jnp.asarray(True), memory)
 
-    def step(self, problem: Landscape, state: Descent) -> Descent:
-        """Move downhill; or, if the state is stale, only evaluate its point again."""
-        here, stale, memory = state
-        direction = jnp.where(stale, 0, _direction(problem, here.gradient, memory))
-        there, found = _search(problem, here, direction, stale)
-        return Descent(there, jnp.asarray(False), _remember(problem, memory, here, there, found))
+def step(objective: Objective, state: Descent) -> Descent:
+    """Move downhill; or, if the state is stale, only evaluate its point again."""
+    here, stale, memory = state
+    direction = jnp.where(stale, 0, _direction(objective, here.gradient, memory))
+    descent = -jnp.vdot(here.gradient, direction)
+    ceiling = here.value + NOISE * rounding.eps(descent) * jnp.abs(here.value)
+
+    def slope(length: Array) -> tuple[Array, Evaluation]:
+        """Infinite where the value has risen, since the function need not be convex."""
+        there = objective.evaluate(here.point + length * direction)
+        is_lower = stale | (there.value <= ceiling)
+        return jnp.where(is_lower, jnp.vdot(there.gradient, direction), jnp.inf), there
+
+    length, there = step_length(slope, here, descent, CURVATURE * descent)
+    return Descent(there, jnp.asarray(False), _remember(objective, memory, here, there, length > 0))
 
 
 def _remember(
-    problem: Landscape, memory: Memory, here: Evaluation, there: Evaluation, found: Array
+    objective: Objective, memory: Memory, here: Evaluation, there: Evaluation, found: Array
 ) -> Memory:
     """Add the latest pair. A line search that failed clears the others."""
     move, change = there.point - here.point, there.gradient - here.gradient
@@ -103,54 +107,16 @@ def _remember(
     newest = jnp.arange(MEMORY, dtype=jnp.int32) == slot
     kept = jnp.where(found & ~newest[:, None] & ~newest[None], memory.t_inverse, 0)
     column = jnp.where(usable, tree.ratio(jnp.where(newest, 1, -kept @ products), curvature), 0)
-    scale = tree.ratio(curvature, problem.square(change))
+    scale = tree.ratio(curvature, objective.square(change))
     t_inverse = jnp.where(newest[None], column[:, None], kept)
     scale = jnp.where(usable, scale, memory.scale)
     return Memory(moves, changes, t_inverse, scale, memory.steps + 1)
 
 
-def _direction(problem: Landscape, gradient: Array, memory: Memory) -> Array:
+def _direction(objective: Objective, gradient: Array, memory: Memory) -> Array:
     """The two-loop recursion, with each loop as one product with T⁻¹."""
     moves, changes, t_inverse, scale, _ = memory
     alphas = t_inverse @ (moves @ gradient.ravel())
-    middle = scale * problem.precondition(gradient - (alphas @ changes).reshape(gradient.shape))
+    middle = scale * objective.precondition(gradient - (alphas @ changes).reshape(gradient.shape))
     betas = (tree.ratio(alphas, jnp.diag(t_inverse)) - changes @ middle.ravel()) @ t_inverse
     return -middle - (betas @ moves).reshape(gradient.shape)
-
-
-class _Bracket(NamedTuple):
-    there: Evaluation
-    short: Array  # the longest length known to be too short
-    long: Array  # the shortest length known to be too long
-    length: Array  # the next one to try
-    trials: Array
-    found: Array
-
-
-def _search(
-    problem: Landscape, here: Evaluation, direction: Array, stale: Array
-) -> tuple[Evaluation, Array]:
-    """Bisect for a length that meets the approximate Wolfe conditions."""
-    slope = jnp.vdot(here.gradient, direction)
-    ceiling = here.value + NOISE * rounding.eps(slope) * jnp.abs(here.value)
-
-    def attempt(bracket: _Bracket) -> _Bracket:
-        length = bracket.length
-        there = problem.evaluate(here.point + length * direction)
-        new_slope = jnp.vdot(there.gradient, direction)
-        too_long = ~((there.value <= ceiling) & (new_slope <= -CURVATURE * slope))
-        too_short = ~too_long & (new_slope < CURVATURE * slope)
-        short = jnp.where(too_short, length, bracket.short)
-        long = jnp.where(too_long, length, bracket.long)
-        length = jnp.where(
-            short > 0, jnp.minimum((short + long) / 2, STRETCH * short), long / STRETCH
-        )
-        trials = bracket.trials + 1
-        # A search that is about to fail spends its last trial on a length that does no harm.
-        length = jnp.where(trials == TRIALS - 1, short, length)
-        return _Bracket(there, short, long, length, trials, stale | ~(too_long | too_short))
-
-    zero = jnp.zeros_like(slope)
-    start = _Bracket(here, zero, zero + jnp.inf, zero + 1, jnp.int32(0), jnp.asarray(False))
-    end = lax.while_loop(lambda b: ~b.found & (b.trials < TRIALS), attempt, start)
-    return end.there, end.found

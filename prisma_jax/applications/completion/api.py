@@ -18,12 +18,12 @@ from prisma_jax.applications.completion.problem import (
     rescale,
     zeroed_unless,
 )
-from prisma_jax.applications.completion.task import CompletionTask, Plan, plan, with_middle_rank
+from prisma_jax.applications.completion.task import CompletionTask, plan
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.jax_internals import devices
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
-from prisma_jax.solver.options import MAX_STEPS, options
+from prisma_jax.solver.options import MAX_STEPS, Options, options
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import Status
 
@@ -120,15 +120,11 @@ def max_norm_completion(
     values, observed, valid = inputs.with_missing(M, mask)
     lam = inputs.as_scalar(lam, "lam", values.dtype)
     valid = valid & inputs.require_nonnegative(lam, "lam")
-    order = _plan(values.shape, rank, method, CONVEX_NODES)
-    settings = options(
-        values.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress
-    )
     where = _places(observed) if method is None else observed
     read = functools.partial(_from_matrix, cap_lam=method is None)
     problem = devices.automatic(read, values, where, lam, valid)
-    order = order if inputs.is_traced(problem, settings) else with_middle_rank(order)
-    task = CompletionTask(problem, method, order, CompletionSolution)
+    settings = options(lam.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
+    task = _task(problem, settings, rank, method, CompletionSolution, CONVEX_NODES)
     return drive(task, warm_start, settings, valid, throw)
 
 
@@ -179,12 +175,10 @@ def max_norm_factorization(
     lam = inputs.as_scalar(lam, "lam", data.dtype)
     valid = inputs.require_finite(data, "values") & inputs.require_nonnegative(lam, "lam")
     valid = valid & good_rows.all() & good_cols.all()
-    order = _plan(shape, rank, method, CONVEX_NODES_FOR_TRIPLETS)
-    settings = options(data.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
     read = functools.partial(_from_triplets, shape=shape, cap_lam=method is None)
     problem = devices.automatic(read, rows, cols, data, lam, valid)
-    order = order if inputs.is_traced(problem, settings) else with_middle_rank(order)
-    task = CompletionTask(problem, method, order, FactorizationSolution)
+    settings = options(lam.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress)
+    task = _task(problem, settings, rank, method, FactorizationSolution, CONVEX_NODES_FOR_TRIPLETS)
     return drive(task, warm_start, settings, valid, throw)
 
 
@@ -222,7 +216,10 @@ def _places(observed: Any) -> Any:
     return np.pad(places, (0, room - len(places)), constant_values=observed.size)
 
 
-def _plan(shape: tuple[int, int], rank: Any, method: Any, convex_nodes: int) -> Plan:
+def _task(
+    problem: CompletionProblem, settings: Options, rank: Any, method: Any, result: type, nodes: int
+) -> CompletionTask:
+    """The task, whose default may take convex steps if it has at most these ``nodes``."""
     if method is not None:
         as_method(method)
     if rank is not None:
@@ -233,7 +230,9 @@ def _plan(shape: tuple[int, int], rank: Any, method: Any, convex_nodes: int) -> 
         except TypeError:
             raise TypeError(f"rank must be an integer, static under jit, not {rank!r}") from None
         inputs.require(rank > 0, "rank must be positive")
-    return plan(shape, rank, method is not None, convex_nodes)
+    shape, lazy = problem.observations.shape, not inputs.is_traced(problem, settings)
+    order = plan(shape, rank, method is not None, sum(shape) <= nodes, lazy)
+    return CompletionTask(problem, method, settings.max_steps, order, result)
 
 
 @functools.partial(jax.jit, static_argnames="cap_lam")

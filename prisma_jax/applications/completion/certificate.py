@@ -16,10 +16,10 @@ from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.krylov import scattered
 
-# The first lift tried is a little above the guess, plus the part of tol that can be spared.
-GUESS_MARGIN = 1.25
+# The first shift tried is a little above the Ritz one, plus the part of tol that can be spared.
+RITZ_MARGIN = 1.25
 TOL_SHARE = 0.3
-# Each failed Cholesky factorisation multiplies the lift by this.
+# Each failed Cholesky factorisation multiplies the shift by this.
 WIDEN = 3.0
 # Inverse iterations for the most violated direction. The shift is close, so each gains a lot.
 INVERSE_ITERATIONS = 4
@@ -28,18 +28,14 @@ INVERSE_ITERATIONS = 4
 class DualGuess(NamedTuple):
     """A residual and multipliers that are not yet feasible.
 
-    A *lift* of ℓ adds ℓ·``cushion`` to the multipliers, which raises their sum by the fraction ℓ.
+    A diagonal *shift* s adds s·``metric`` to the multipliers, and so a fraction s to their sum.
     """
 
     residual: Array
     multipliers: Array
-    cushion: Array
-    guess: Array  # a lift that is necessary, and usually almost enough
+    metric: Array
+    ritz: Array  # the Rayleigh-Ritz shift, which is necessary, and usually almost enough
     kkt_error: Array  # the relative size of Z·X, which is zero where the factors are stationary
-
-    def total(self, lift: Array) -> Array:
-        """Σd after a lift."""
-        return jnp.sum(self.multipliers + lift * self.cushion)
 
 
 def multipliers(X: Array, adjoint: Array) -> Array:
@@ -47,20 +43,20 @@ def multipliers(X: Array, adjoint: Array) -> Array:
     return jnp.maximum(-jnp.sum(X * adjoint, axis=1), 0)
 
 
-def dual_point(R: Array, d: Array, X: Array, adjoint: Array) -> DualGuess:
-    """Assess ``R`` and ``d`` against the factors ``X``, given ``adjoint = times(R, X)``."""
-    info = rounding.limits(X)
+def dual_guess(R: Array, X: Array, adjoint: Array, d: Array | None = None) -> DualGuess:
+    """Assess ``R``, and ``d`` or the best one, at the factors ``X``; ``adjoint = times(R, X)``."""
+    info, d = rounding.limits(X), multipliers(X, adjoint) if d is None else d
     # Half in proportion, which suits heavy nodes; half evenly, for nodes whose multiplier is zero.
     even = jnp.maximum(jnp.mean(d), jnp.mean(jnp.linalg.norm(adjoint, axis=1)))
-    cushion = (d + even) / 2 + info.tiny**0.25
-    total = jnp.sum(cushion)
+    metric = (d + even) / 2 + info.tiny**0.25
+    total = jnp.sum(metric)
     ZX = d[:, None] * X + adjoint
     # Rayleigh-Ritz on the span of the factors, which is Z's null space at the optimum.
     ridge = info.eps**0.75 * jnp.eye(X.shape[1], dtype=X.dtype)
-    pencil = jnp.stack([X.T @ ZX, X.T @ (cushion[:, None] * X) + total * ridge]) / total
-    guess = -lanes.in_turn(_least_eigenvalue, pencil)
-    kkt_error = jnp.sqrt(jnp.sum(ZX * ZX / cushion[:, None]) / total)
-    return DualGuess(R, d, cushion, jnp.where(guess > 0, guess, 0), kkt_error)
+    pencil = jnp.stack([X.T @ ZX, X.T @ (metric[:, None] * X) + total * ridge]) / total
+    ritz = -lanes.in_turn(_least_eigenvalue, pencil)
+    kkt_error = jnp.sqrt(jnp.sum(ZX * ZX / metric[:, None]) / total)
+    return DualGuess(R, d, metric, jnp.where(ritz > 0, ritz, 0), kkt_error)
 
 
 def _least_eigenvalue(pencil: Array) -> Array:
@@ -70,7 +66,7 @@ def _least_eigenvalue(pencil: Array) -> Array:
     return jnp.linalg.eigvalsh(solve_triangular(root, half.T, lower=True))[0]
 
 
-def _weakest_direction(factor: Array) -> Array:
+def _least_eigenvector(factor: Array) -> Array:
     """Inverse iteration on the matrix that has this Cholesky factor."""
 
     def refine(_: Array, vector: Array) -> Array:
@@ -81,7 +77,7 @@ def _weakest_direction(factor: Array) -> Array:
 
 
 def prove(observations: Observations, dual: DualGuess, tol: Array) -> tuple[Array, Array]:
-    """A lift that makes Z ⪰ 0, no tighter than ``tol`` needs, and the direction that set it.
+    """A shift that makes Z ⪰ 0, no tighter than ``tol`` needs, and the direction that set it.
 
     With B the residual scaled by 1/√d at each node, Z ⪰ 0 if I − BBᵀ, the Schur complement on
     the shorter side, has a Cholesky factor. The direction is over that side's nodes.
@@ -89,30 +85,30 @@ def prove(observations: Observations, dual: DualGuess, tol: Array) -> tuple[Arra
     identity = jnp.eye(min(observations.shape), dtype=tol.dtype)
     allowance = rounding.accumulation(tol) * sum(observations.shape) ** 0.5
     # Past this, Z is diagonally dominant, so only a NaN could make the factorisation fail.
-    dominant = 2 * jnp.max(observations.totals(jnp.abs(dual.residual)) / dual.cushion)
+    dominant = 2 * jnp.max(observations.totals(jnp.abs(dual.residual)) / dual.metric)
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        lift = WIDEN * carry[0]
-        weights = lax.rsqrt(dual.multipliers + lift * dual.cushion)
+        shift = WIDEN * carry[0]
+        weights = lax.rsqrt(dual.multipliers + shift * dual.metric)
         schur = identity - observations.gram(dual.residual, weights)
         factor = dense.cholesky(schur)
-        return lift, factor, ~(factor[-1, -1] > 0) & (lift < dominant)
+        return shift, factor, ~(factor[-1, -1] > 0) & (shift < dominant)
 
-    first = jnp.maximum(GUESS_MARGIN * dual.guess + TOL_SHARE * jnp.minimum(tol, 1), allowance)
+    first = jnp.maximum(RITZ_MARGIN * dual.ritz + TOL_SHARE * jnp.minimum(tol, 1), allowance)
     start = first / WIDEN, identity, jnp.asarray(True)
-    lift, factor, _ = lax.while_loop(lambda carry: carry[2], attempt, start)
+    shift, factor, _ = lax.while_loop(lambda carry: carry[2], attempt, start)
 
-    vector = lanes.in_turn(_weakest_direction, factor)
-    vector *= lax.rsqrt(dual.multipliers + lift * dual.cushion)[observations.shorter_side]
-    lift = jnp.where(factor[-1, -1] > 0, lift + allowance * (1 + lift), jnp.inf)
-    return lift, vector / jnp.max(jnp.abs(vector))
+    vector = lanes.in_turn(_least_eigenvector, factor)
+    vector *= lax.rsqrt(dual.multipliers + shift * dual.metric)[observations.shorter_side]
+    shift = jnp.where(factor[-1, -1] > 0, shift + allowance * (1 + shift), jnp.inf)
+    return shift, vector / jnp.max(jnp.abs(vector))
 
 
-def lower_bound(observations: Observations, lam: Array, dual: DualGuess, lift: Array) -> Array:
-    """The dual objective at the best feasible multiple of the residual, if ``lift`` is enough."""
+def lower_bound(observations: Observations, lam: Array, dual: DualGuess, shift: Array) -> Array:
+    """The dual objective at the best feasible multiple of the residual, if ``shift`` is enough."""
     R, M = dual.residual, observations.values
     linear, square = -jnp.sum(R * M), jnp.sum(R * R)
-    limit = lam / dual.total(lift)
+    limit = lam / jnp.sum(dual.multipliers + shift * dual.metric)
     scale = jnp.clip(tree.ratio(linear, square), 0, limit)
     allowance = rounding.accumulation(R) * 2 * jnp.sum(jnp.abs(R * M))
     return jnp.maximum(scale * (2 * linear - scale * square - allowance), 0)

@@ -1,7 +1,7 @@
 """Derivatives of a completion, from the conditions that make its factors stationary.
 
 They are those of the Lagrangian λ't + ‖R‖² − ‖η‖², with R = t·P(UVᵀ) − M + κη, λ' = λ + μ and
-κ² = μ/λ'. Its stationary points do not depend on the shift μ, which is zero unless λ is small and
+κ² = μ/λ'. Its stationary points do not depend on μ, which is zero unless λ is small and
 then keeps the linear system well scaled.
 """
 
@@ -39,7 +39,7 @@ class Constants(NamedTuple):
 
     observations: Observations
     lam: Array
-    shift: Array
+    mu: Array
     size: Array
     preconditioner: sphere.Preconditioner
     size_curvature: Array
@@ -82,19 +82,18 @@ def _at_width(problem: CompletionProblem, record: Record, trusted: Array) -> tup
 
 def _linearisation(problem: CompletionProblem, record: Record) -> tuple[Constants, Unknowns]:
     observations, X, t = problem.observations, record.factors, record.size
-    shift = problem.shift()
-    R = (problem.lam + shift) * record.dual
-    adjoint = observations.times(R, X)
-    dual = certificate.dual_point(R, certificate.multipliers(X, adjoint), X, adjoint)
+    mu = problem.first_mu()
+    R = (problem.lam + mu) * record.dual
+    dual = certificate.dual_guess(R, X, observations.times(R, X))
     preconditioner, _ = sphere.preconditioner(observations.counts(), X, t, dual)
     curvature = 4 * t * jnp.sum(observations.entries(X) ** 2)
-    constants = Constants(observations, problem.lam, shift, t, preconditioner, curvature)
+    constants = Constants(observations, problem.lam, mu, t, preconditioner, curvature)
     return constants, Unknowns(sphere.point_of(X), jnp.ones_like(t), _coupling(constants) * R)
 
 
 def _coupling(c: Constants) -> Array:
     """κ."""
-    return jnp.sqrt(c.shift) * lax.rsqrt(jnp.where(c.shift > 0, c.lam + c.shift, 1))
+    return jnp.sqrt(c.mu) * lax.rsqrt(jnp.where(c.mu > 0, c.lam + c.mu, 1))
 
 
 def _fit(c: Constants, point: Unknowns) -> tuple[Array, Array, Array, Array]:
@@ -112,7 +111,7 @@ def _gradient(c: Constants, point: Unknowns) -> Unknowns:
     adjoint = jax.checkpoint(c.observations.times)(R, X)
     gradient = Unknowns(
         sphere=point.growth**2 * sphere.pull_back(point.sphere, adjoint),
-        growth=point.growth * (c.lam + c.shift + 2 * jnp.sum(R * P)),
+        growth=point.growth * (c.lam + c.mu + 2 * jnp.sum(R * P)),
         eta=tree.ratio(_coupling(c) * R - point.eta, c.size),
     )
     # At W = 0 nothing moves.

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from prisma_jax.applications.completion import certificate
 from prisma_jax.applications.completion.certificate import DualGuess
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.core import rounding, tree
@@ -12,9 +13,9 @@ from prisma_jax.core.pytree import Pytree
 from prisma_jax.linalg.spectral_rules import valued
 from prisma_jax.solver.loop import Check
 
-# Below this fraction of a lower bound on λ_max, the loss is so much stiffer than the norm that
-# methods work at that larger λ, on shifted data.
-STIFF = 0.05
+# Below this fraction of a lower bound on λ_max, the loss has so much more curvature than the norm
+# that methods work at that larger λ, on shifted data.
+LEAST_LAM = 0.05
 # Choosing among the optima may widen the gap by this share, so a search ends that far within tol.
 SELECTION_SHARE = 0.02
 # A multiplier counts as zero below this many times its error, which is about the KKT error times
@@ -50,7 +51,7 @@ class Record(NamedTuple):
     width: Array  # the number of columns that the method worked with
     loose: Array  # the nodes whose factors the optimum leaves open
     selected: Array  # whether those have been chosen
-    forces: Array  # the multipliers of that choice
+    multipliers: Array  # of that choice
 
     @property
     def gap(self) -> Array:
@@ -71,16 +72,11 @@ class CompletionProblem(Pytree):
     unit: Array
     scatter: Array  # the loss among the values of repeated pairs, which no W can remove
 
-    def shift(self) -> Array:
-        """What must be added to λ for the problem not to be stiff. At λ = 0 there is no norm."""
+    def first_mu(self) -> Array:
+        """What must be added to λ to make the problem well conditioned. At λ = 0, nothing."""
         squares = self.observations.totals(self.observations.values**2)
-        wanted = STIFF * jnp.sum(jnp.sqrt(squares))
+        wanted = LEAST_LAM * jnp.sum(jnp.sqrt(squares))
         return jnp.where(self.lam > 0, jnp.maximum(wanted - self.lam, 0), 0)
-
-    def best_size(self, X: Array, P: Array) -> Array:
-        """The t ≥ 0 that minimises the objective at t·UVᵀ, given ``P = entries(X)``."""
-        gain = jnp.sum(P * self.observations.values) - self.lam * self._norm(X) / 2
-        return tree.ratio(jnp.maximum(gain, 0), jnp.sum(P * P))
 
     def valued(self, record: Record, X: Array, P: Array, size: Array) -> Record:
         """``record`` moved to size·UVᵀ, given ``P = entries(X)``."""
@@ -94,7 +90,8 @@ class CompletionProblem(Pytree):
 
     def improved(self, record: Record, X: Array, P: Array) -> Record:
         """``record`` moved to the best multiple of UVᵀ, unless that is worse."""
-        new = self.valued(record, X, P, self.best_size(X, P))
+        gain = jnp.sum(P * self.observations.values) - self.lam * self._norm(X) / 2
+        new = self.valued(record, X, P, tree.ratio(jnp.maximum(gain, 0), jnp.sum(P * P)))
         return tree.where(new.value <= record.value + new.rounding, new, record)
 
     def blank_record(self, X: Array, dual: Array) -> Record:
@@ -102,9 +99,9 @@ class CompletionProblem(Pytree):
         zero, value = jnp.zeros_like(self.lam), jnp.sum(self.observations.values**2)
         allowance = rounding.accumulation(value) * value
         width, loose = jnp.int32(X.shape[1]), jnp.zeros(len(X), bool)
-        forces = jnp.zeros(min(max(ROOM_PER_NODE * len(X), LEAST_ROOM), dual.size), X.dtype)
+        multipliers = jnp.zeros(min(max(ROOM_PER_NODE * len(X), LEAST_ROOM), dual.size), X.dtype)
         return Record(
-            X, zero, value, allowance, zero, dual, zero + 1, width, loose, loose[0], forces
+            X, zero, value, allowance, zero, dual, zero + 1, width, loose, loose[0], multipliers
         )
 
     def with_dual(self, record: Record, dual: DualGuess, lam: Array) -> Record:
@@ -115,6 +112,15 @@ class CompletionProblem(Pytree):
         return record._replace(
             dual=tree.ratio(dual.residual, lam), residual=dual.kkt_error, loose=loose
         )
+
+    def bounded(self, record: Record, dual: DualGuess, shift: Array) -> Record:
+        """``record`` with the lower bound from ``dual``, which is true if ``shift`` is enough."""
+        bound = certificate.lower_bound(self.observations, self.lam, dual, shift)
+        return record._replace(bound=jnp.fmax(record.bound, bound))
+
+    def proved(self, record: Record, dual: DualGuess, tol: Array) -> Record:
+        """The same with a shift that is proved to be enough."""
+        return self.bounded(record, dual, certificate.prove(self.observations, dual, tol)[0])
 
     def error(self, record: Record, tol: Array) -> Array:
         """gap / value; but an optimum may be zero, so a gap of ε^1.5·‖M‖² is always within tol."""
@@ -144,7 +150,7 @@ def rescale(
 ) -> CompletionProblem:
     """The problem in units of a typical observation. Bad input is replaced by zeros."""
     M = zeroed_unless(valid, observations.values)
-    unit = lax.stop_gradient(_typical(M))
+    unit = lax.stop_gradient(tree.typical(M, jnp.count_nonzero(M)))
     M, lam = M / unit, zeroed_unless(valid, lam) / unit
     if cap_lam:
         lam = jnp.minimum(lam, lax.stop_gradient(4 * jnp.sum(jnp.abs(M)) + 1))  # past this, W = 0
@@ -154,15 +160,6 @@ def rescale(
 def zeroed_unless(valid: Array, value: Array) -> Array:
     """Bad input as zeros, through which a failed solve's NaN derivative still reaches it."""
     return valued(jnp.where(valid, value, 0), value)
-
-
-def _typical(M: Array) -> Array:
-    """The root mean square of the entries that are not zero, or 1 if there are none."""
-    peak = jnp.max(jnp.abs(M))
-    count = jnp.sum(M != 0).astype(M.dtype)
-    return jnp.where(
-        peak > 0, peak * jnp.sqrt(tree.ratio(jnp.sum(tree.ratio(M, peak) ** 2), count)), 1
-    )
 
 
 def unit_factors(F: Array, m: int) -> tuple[Array, Array]:

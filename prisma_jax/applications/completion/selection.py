@@ -26,7 +26,7 @@ DAMPING = 0.7
 # A coupled node starts with this much of the unit ball's squared radius to spare, and a step
 # leaves it at least the second share of what it had.
 FIRST_SLACK, KEPT_SLACK = 0.1, 0.25
-# Each step solves for the change in the forces to this relative residual, in at most so many tries.
+# Each step solves for the change in the multipliers to this relative residual, in so many tries.
 CG_TOL, CG_STEPS = 1e-2, 100
 # The steps that Anderson acceleration combines. It makes up for the curvature that is ignored.
 MEMORY = 8
@@ -52,20 +52,20 @@ class Links(NamedTuple):
         """The links' entries of UVᵀ."""
         return jnp.einsum("ik,ik->i", *self.at_ends(X))
 
-    def adjoint(self, forces: Array, X: Array) -> Array:
-        """The gradient of ⟨forces, entries(X)⟩ in the loose nodes."""
-        parts = forces[None, :, None] * self.at_ends(X)[::-1]
+    def adjoint(self, multipliers: Array, X: Array) -> Array:
+        """The gradient of ⟨multipliers, entries(X)⟩ in the loose nodes."""
+        parts = multipliers[None, :, None] * self.at_ends(X)[::-1]
         return jnp.where(self.loose, jnp.zeros_like(X).at[self.ends].add(parts, mode="drop"), 0)
 
     def weights(self, X: Array) -> Array:
         """The w for which a node's cost has the gradient w·x."""
         return 1 / (1 - jnp.where(self.coupled, _squares(X), 0))
 
-    def yielding(self, X: Array, force: Array) -> Array:
-        """The inverse of the cost's Hessian, times ``force``."""
+    def inverse_hessian(self, X: Array, gradient: Array) -> Array:
+        """The inverse of the cost's Hessian, times ``gradient``."""
         w = self.weights(X)
         radial = jnp.where(self.coupled, 2 * w / (1 + 2 * w * _squares(X)), 0)
-        return (force - radial * jnp.sum(X * force, axis=1, keepdims=True) * X) / w
+        return (gradient - radial * jnp.sum(X * gradient, axis=1, keepdims=True) * X) / w
 
 
 def _links(observations: Observations, X: Array, loose: Array, room: int) -> Links:
@@ -88,7 +88,7 @@ class Choice(NamedTuple):
     """The state between steps."""
 
     factors: Array
-    forces: Array  # a multiplier for each link
+    multipliers: Array  # one for each link
     memory: anderson.Anderson
     done: Array
 
@@ -103,7 +103,7 @@ class Shorten(Method):
 
     def step(self, problem: Links, state: Choice) -> Choice:
         X, coupled = state.factors, problem.coupled
-        forces, move = _solve_model(problem, X, state.forces)
+        multipliers, move = _solve_model(problem, X, state.multipliers)
         damped = jnp.where(coupled, DAMPING * move, 0)
         ahead, memory = anderson.extrapolate(
             state.memory, X + damped, damped, lambda change: change, jnp.asarray(False)
@@ -111,32 +111,32 @@ class Shorten(Method):
         most = jnp.where(coupled, 1 - KEPT_SLACK * (1 - _squares(X)), 1)
         moved = _within(jnp.where(coupled, ahead, X + move), most)
         done = ~(jnp.max(jnp.abs(move)) > _resolution(X))
-        return Choice(jnp.where(problem.loose, moved, X), forces, memory, done)
+        return Choice(jnp.where(problem.loose, moved, X), multipliers, memory, done)
 
     def stalled(self, state: Choice) -> Array:
         return state.done
 
 
-def _solve_model(links: Links, X: Array, forces: Array) -> tuple[Array, Array]:
-    """The forces and the move that minimise the cost's model on the linearised constraints."""
+def _solve_model(links: Links, X: Array, multipliers: Array) -> tuple[Array, Array]:
+    """The multipliers and the move that minimise the cost's model on the linearised constraints."""
     far, slope = links.at_ends(X)[::-1], jnp.where(links.loose, links.weights(X) * X, 0)
 
     def change(move: Array) -> Array:
         return jnp.sum(links.at_ends(move) * far, axis=(0, 2))
 
-    def system(forces: Array) -> Array:
-        return change(links.yielding(X, links.adjoint(forces, X)))
+    def system(multipliers: Array) -> Array:
+        return change(links.inverse_hessian(X, links.adjoint(multipliers, X)))
 
-    def move(forces: Array) -> Array:
-        return links.yielding(X, links.adjoint(forces, X) - slope)
+    def move(multipliers: Array) -> Array:
+        return links.inverse_hessian(X, links.adjoint(multipliers, X) - slope)
 
-    miss = links.fitted - links.entries(X) - change(move(forces)) - _ridge(X) * forces
+    miss = links.fitted - links.entries(X) - change(move(multipliers)) - _ridge(X) * multipliers
     ridge = tree.cast(_ridge(X), X)
     enough = rounding.cancellation(X) ** 2 / ridge  # a residual that is only rounding
-    forces += conjugate_gradients(
+    multipliers += conjugate_gradients(
         system, ridge, miss, lambda r: r, tol=CG_TOL, max_steps=CG_STEPS, enough=enough
     )[0]
-    return forces, move(forces)
+    return multipliers, move(multipliers)
 
 
 def _squares(X: Array) -> Array:
@@ -149,7 +149,7 @@ def _within(X: Array, most: Array) -> Array:
 
 
 def _ridge(like: Array) -> float:
-    """How far a link yields to a unit force, in case it repeats what the others say.
+    """How far a unit multiplier lets a link miss, in case it repeats what the others say.
 
     The loss grows only by the square of that.
     """
@@ -165,12 +165,17 @@ def stage(problem: CompletionProblem, rank: int, given: Record, tol: Array) -> S
     """Move the loose nodes of an answer that has converged. Any other passes through unchanged."""
     X, columns = given.factors[:, :rank], given.factors.shape[1]
     due = (problem.error(given, tol) <= tol) & (given.width == rank)
-    links, method = _links(problem.observations, X, given.loose & due, len(given.forces)), Shorten()
+    links, method = (
+        _links(problem.observations, X, given.loose & due, len(given.multipliers)),
+        Shorten(),
+    )
 
     def check(choice: Choice, at: Occasion) -> Check:
         chosen = choice.factors
         moved = problem.valued(given, chosen, problem.observations.entries(chosen), given.size)
-        moved = moved.widened(columns)._replace(loose=links.loose[:, 0], forces=choice.forces)
+        moved = moved.widened(columns)._replace(
+            loose=links.loose[:, 0], multipliers=choice.multipliers
+        )
         harmless = due & (moved.gap <= (1 + SELECTION_SHARE) * given.gap)
         record = tree.where(harmless, moved._replace(selected=choice.done), given)
         record = record._replace(loose=record.loose & record.selected)
@@ -179,18 +184,16 @@ def stage(problem: CompletionProblem, rank: int, given: Record, tol: Array) -> S
         found = problem.check(record, tol)
         return found._replace(estimate=record, error=jnp.where(at.last, error, jnp.inf))
 
-    def keep(choice: Choice, found: Check) -> Record:
-        return found.estimate
-
-    return Stage(method, links, method.init(links, X), check, BUDGET, keep, BUDGET)
+    first = method.init(links, X)
+    return Stage(method, links, first, check, BUDGET, lambda _, found: found.estimate, BUDGET)
 
 
 def differentiate(
     observations: Observations, record: Record, X: Array, trusted: Array, tol: float
 ) -> Array:
     """``X``, with the loose nodes moving as the selection does, and not as the search would."""
-    links = _links(observations, X, record.loose & record.selected, len(record.forces))
-    start = lax.stop_gradient(X), record.forces
+    links = _links(observations, X, record.loose & record.selected, len(record.multipliers))
+    start = lax.stop_gradient(X), record.multipliers
     chosen, _ = stationary_point(
         _gradient, (links, X), start, trusted, precondition=_precondition, tol=tol
     )
@@ -198,12 +201,12 @@ def differentiate(
 
 
 def _precondition(params: Tree, unknowns: Tree, residual: Tree) -> tuple[Array, Array]:
-    return params[0].yielding(unknowns[0], residual[0]), residual[1]
+    return params[0].inverse_hessian(unknowns[0], residual[0]), residual[1]
 
 
 def _gradient(params: tuple[Links, Array], unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
     """That of the Lagrangian. The other nodes' unknowns are placeholders, which stay put."""
-    (links, given), (chosen, forces) = params, unknowns
+    (links, given), (chosen, multipliers) = params, unknowns
     X = jnp.where(links.loose, chosen, given)
-    along_X = links.weights(X) * chosen - links.adjoint(forces, X)
-    return along_X, links.fitted - links.entries(X) - _ridge(X) * forces
+    along_X = links.weights(X) * chosen - links.adjoint(multipliers, X)
+    return along_X, links.fitted - links.entries(X) - _ridge(X) * multipliers

@@ -36,48 +36,48 @@ class Parts(NamedTuple):
 class Preconditioner(NamedTuple):
     """An approximate inverse Hessian that is diagonal in the principal axes of the factors.
 
-    A *light* node has so few neighbours that it is stiff along them and soft in every other
-    direction, whatever the axes. Its block is exact: a multiple of I, less qqᵀ for each notch q.
+    A *light* node has so few neighbours that its curvature is large along them and small in every
+    other direction. Its block is exact: a multiple of I, less qqᵀ for each downdate q.
     """
 
-    compliance: Array
+    diagonal: Array
     axes: Array
-    notches: Array | None = None  # nodes × neighbours × coordinates
+    downdates: Array | None = None  # nodes × neighbours × coordinates
 
     def apply(self, gradient: Array) -> Array:
         """The Newton step that this approximation gives, with its sign reversed."""
-        step = ((gradient @ self.axes) * self.compliance) @ self.axes.T
-        if self.notches is None:
+        step = ((gradient @ self.axes) * self.diagonal) @ self.axes.T
+        if self.downdates is None:
             return step
-        return step - jnp.einsum("ndk,nd->nk", self.notches, _along(self.notches, gradient))
+        return step - jnp.einsum("ndk,nd->nk", self.downdates, _along(self.downdates, gradient))
 
     def square(self, gradient: Array) -> Array:
         """⟨gradient, apply(gradient)⟩, in one product."""
         turned = gradient @ self.axes
-        square = jnp.vdot(turned, turned * self.compliance)
-        if self.notches is None:
+        square = jnp.vdot(turned, turned * self.diagonal)
+        if self.downdates is None:
             return square
-        return square - jnp.sum(_along(self.notches, gradient) ** 2)
+        return square - jnp.sum(_along(self.downdates, gradient) ** 2)
 
-    def notched(self, here: Evaluation, neighbours: Array, count: Array) -> "Preconditioner":
-        """With the first ``count`` notches cut afresh, by Sherman and Morrison's formula."""
-        assert self.notches is not None
+    def downdated(self, here: Evaluation, neighbours: Array, count: Array) -> "Preconditioner":
+        """With the first ``count`` downdates made afresh, by Sherman and Morrison's formula."""
+        assert self.downdates is not None
         X, _, t, _, rate = here.extra
         slots = jnp.arange(neighbours.shape[1], dtype=jnp.int32)
 
-        def cut(slot: Array, notches: Array) -> Array:
+        def downdate(slot: Array, downdates: Array) -> Array:
             far = X.at[neighbours[:, slot]].get(mode="fill", fill_value=0)
             v = pull_back(here.point, far)
-            earlier = jnp.where(slots[None] < slot, _along(notches, v), 0)
-            image = self.compliance * v - jnp.einsum("ndk,nd->nk", notches, earlier)
+            earlier = jnp.where(slots[None] < slot, _along(downdates, v), 0)
+            image = self.diagonal * v - jnp.einsum("ndk,nd->nk", downdates, earlier)
             weight = tree.ratio(t, rate + t * jnp.sum(image * v, axis=1, keepdims=True))
-            return notches.at[:, slot].set(image * jnp.sqrt(jnp.maximum(weight, 0)))
+            return downdates.at[:, slot].set(image * jnp.sqrt(jnp.maximum(weight, 0)))
 
-        return self._replace(notches=lax.fori_loop(jnp.int32(0), count, cut, self.notches))
+        return self._replace(downdates=lax.fori_loop(jnp.int32(0), count, downdate, self.downdates))
 
 
-def _along(notches: Array, gradient: Array) -> Array:
-    return jnp.einsum("ndk,nk->nd", notches, gradient)
+def _along(downdates: Array, gradient: Array) -> Array:
+    return jnp.einsum("ndk,nk->nd", downdates, gradient)
 
 
 def point_of(X: Array) -> Array:
@@ -99,7 +99,7 @@ def pull_back(point: Array, adjoint: Array) -> Array:
 
 
 class Merit(NamedTuple):
-    """The ``Landscape`` ‖M‖ − √(‖M‖² − objective), where M is ``target``.
+    """The ``Objective`` ‖M‖ − √(‖M‖² − objective), where M is ``target``.
 
     The objective itself is flat wherever the best t is zero. The merit goes on there as a multiple
     of −⟨UVᵀ, M⟩, whose minimum either makes t positive or proves that W = 0 is optimal.
@@ -145,11 +145,11 @@ def preconditioner(
     weights = counts / jnp.sum(counts)
     axes, shares = eigh(X.T @ (weights * X))
     shares = jnp.maximum(shares, 0)
-    damping = weights * jnp.sum(dual.cushion) * (DAMPING + jnp.minimum(dual.kkt_error, 1))
+    damping = weights * jnp.sum(dual.metric) * (DAMPING + jnp.minimum(dual.kkt_error, 1))
     radial = point_of(X)[:, :1] ** 2 * jnp.sum(shares**2)
     loss = jnp.concatenate([radial, jnp.broadcast_to(shares, X.shape)], axis=1)
     curvature = dual.multipliers[:, None] + damping + size * counts * loss
     if light is not None:
-        soft = dual.multipliers[:, None] + damping + LEAST_CURVATURE * size
-        curvature = jnp.where(light, soft, curvature)
+        least = dual.multipliers[:, None] + damping + LEAST_CURVATURE * size
+        curvature = jnp.where(light, least, curvature)
     return Preconditioner(1 / curvature, block_diag(jnp.ones((1, 1), X.dtype), axes)), shares

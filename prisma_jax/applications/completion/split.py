@@ -113,10 +113,8 @@ def _review(
     else:
         R = observations.pick(tree.ratio(u, repeats))
         record = problem.improved(record, X, P)
-    dual = certificate.dual_point(R, jnp.maximum(jnp.diag(u), 0), X, observations.times(R, X))
-    lift, _ = certificate.prove(observations, dual, tol)
-    bound = jnp.fmax(record.bound, certificate.lower_bound(observations, problem.lam, dual, lift))
-    return problem.with_dual(record._replace(bound=bound), dual, problem.lam)
+    dual = certificate.dual_guess(R, X, observations.times(R, X), jnp.maximum(jnp.diag(u), 0))
+    return problem.with_dual(problem.proved(record, dual, tol), dual, problem.lam)
 
 
 def _factors(x: Array, shorter_side: slice) -> Array:

@@ -53,30 +53,27 @@ class Plan(NamedTuple):
     @property
     def stages(self) -> list[tuple[str, int]]:
         """Each method and its width. The last of each width is followed by a choice of optimum."""
-        methods = [("search", rank) for rank in self.ranks] + [
-            ("convex", self.columns)
-        ] * self.convex
+        methods = [("search", rank) for rank in self.ranks]
+        methods += [("convex", self.columns)] * self.convex
         by_width = itertools.groupby(methods, lambda method: method[1])
         return [stage for width, same in by_width for stage in (*same, ("select", width))]
 
 
-def with_middle_rank(order: Plan) -> Plan:
-    """One more stage, which is worth having where it is compiled only if it is reached."""
-    fits = len(order.ranks) == 2 and order.ranks[1] == LAST_RANK
-    return order._replace(ranks=(FIRST_RANK, MIDDLE_RANK, LAST_RANK)) if fits else order
+def plan(shape: tuple[int, int], rank: int | None, chosen: bool, convex: bool, lazy: bool) -> Plan:
+    """The plan for a ``rank``, a ``chosen`` method, or the default, which may end ``convex``.
 
-
-def plan(shape: tuple[int, int], rank: int | None, chosen: bool, convex_nodes: int) -> Plan:
-    """The plan for a ``rank``, a ``chosen`` method, or the default."""
-    nodes, enough = sum(shape), min(shape) + 1  # no optimum needs more than min(m, n) columns
+    The middle rank is worth having only where stages are ``lazy``: compiled if they are reached.
+    """
+    enough = min(shape) + 1  # no optimum needs more than min(m, n) columns
     if chosen:
         return Plan((), True, enough)
     if rank is not None:
         return Plan((rank,), False, rank)
-    first, second = min(FIRST_RANK, enough), min(LAST_RANK, enough)
-    convex = nodes <= convex_nodes
-    ranks = (first,) if second == first or (convex and nodes <= FEW_NODES) else (first, second)
-    return Plan(ranks, convex, enough if convex else second)
+    first, last = min(FIRST_RANK, enough), min(LAST_RANK, enough)
+    if last == first or sum(shape) <= FEW_NODES:
+        return Plan((first,), convex, enough if convex else last)
+    middle = (MIDDLE_RANK,) * (lazy and last == LAST_RANK)
+    return Plan((first, *middle, last), convex, enough if convex else last)
 
 
 @functools.partial(jax.jit, static_argnames="columns")
@@ -111,6 +108,7 @@ class CompletionTask(Task):
 
     problem: CompletionProblem
     method: Method | None
+    max_steps: Array
     plan: Plan = static()
     result_type: Any = static()
     name: ClassVar[str] = "a completion"
@@ -148,6 +146,7 @@ class CompletionTask(Task):
         patience = None if last else min(max(sum(observations.shape), low), high)
         method = factored.Factored(
             tol=tol,
+            max_steps=self.max_steps,
             counts=observations.counts(),
             neighbours=observations.neighbours(LIGHT) if rank > FIRST_RANK else None,
             patience=patience,

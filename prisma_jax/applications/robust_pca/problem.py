@@ -23,8 +23,7 @@ class RobustPCAProblem(NamedTuple):
     @property
     def typical_entry(self) -> Array:
         """The root mean square of M, or 1 if that is zero."""
-        peak = jnp.max(jnp.abs(self.M))
-        return jnp.where(peak == 0, 1, peak * jnp.sqrt(jnp.mean(tree.ratio(self.M, peak) ** 2)))
+        return tree.typical(self.M, float(self.M.size))
 
     @property
     def natural_beta(self) -> Array:

@@ -101,7 +101,7 @@ def test_a_light_nodes_block_inverts_its_curvature():
         parts = sphere.Parts(sphere.factors_of(point), None, t, None, 1.0)
         plain = sphere.Preconditioner(jnp.ones_like(point), jnp.eye(k), jnp.ones((m + n, 2, k)))
         here = sphere.Evaluation(point, None, None, parts)
-        return plain.notched(here, packed.neighbours(2), jnp.int32(2)).apply(gradient)
+        return plain.downdated(here, packed.neighbours(2), jnp.int32(2)).apply(gradient)
 
     X, step = np.asarray(sphere.factors_of(point)), precondition(point)
     for node, far in {0: [], 1: [4, 6], 2: [], 3: [0], 6: [0, 1]}.items():
