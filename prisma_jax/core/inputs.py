@@ -132,6 +132,12 @@ def as_scalar(value: Any, name: str, dtype: Any = None) -> Any:
     return scalar if dtype is None else scalar.astype(dtype)
 
 
+def common_dtype(*values: Any) -> np.dtype:
+    """The dtype that holds all these arrays or dtypes, even under strict promotion."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*values)
+
+
 def namespace(*values: Any) -> Any:
     """``jax.numpy`` if any value ``stays``, else NumPy: what to write a check in."""
     return jnp if any(map(stays, jax.tree.leaves(values))) else np

@@ -127,6 +127,11 @@ def ratio(top: Array, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
 
 
+def reciprocal(x: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """1 / x, or ``otherwise`` where x is zero."""
+    return ratio(jnp.ones_like(x), x, otherwise)
+
+
 def precise(fun: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """Trace ``fun`` with full-precision matrix products; GPUs and TPUs default to fewer bits."""
 

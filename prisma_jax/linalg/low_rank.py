@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import rounding
-from prisma_jax.core.tree import ratio
+from prisma_jax.core.tree import ratio, reciprocal
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.krylov import largest_eigenvalue
 from prisma_jax.linalg.spectral_rules import adjoint, diagonal
@@ -78,7 +78,7 @@ def _filter(x: Array, pairs: Pairs, bottom: Array) -> tuple[Array, Array]:
     # The top pair may gain 1/eps on the others; more would lift its rounding above them.
     growth = jnp.arccosh(jnp.maximum(ratio(top - centre, half), 1 + eps))
     degree = jnp.clip(-jnp.log(eps) / growth, 1, MAX_DEGREE).astype(jnp.int32)
-    shift, scale = centre.astype(x.dtype), ratio(jnp.ones_like(half), half).astype(x.dtype)
+    shift, scale = centre.astype(x.dtype), reciprocal(half).astype(x.dtype)
 
     def times(block: Array) -> Array:
         return scale * (x @ block - shift * block)

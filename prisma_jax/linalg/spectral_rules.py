@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core.jax_internals.identity import with_derivative
-from prisma_jax.core.tree import Tree, precise, ratio
+from prisma_jax.core.tree import Tree, precise, ratio, reciprocal
 
 Push = Callable[[Callable[[Tree], Tree]], Tree]
 
@@ -53,7 +53,7 @@ def entries(x: Array) -> Array:
 def _sylvester(s: Array, right: Array) -> Array:
     """The solution d of (s d + d s) / 2 = right, for s ⪰ 0; zero where it is not determined."""
     mean = (entries(s)[:, None] + entries(s)[None, :]) / 2
-    factor = ratio(jnp.ones_like(mean), mean).astype(right.dtype)
+    factor = reciprocal(mean).astype(right.dtype)
 
     def solve(_: object, b: Array) -> Array:
         return factor * b
@@ -90,4 +90,4 @@ def _inverse_sqrt_tangent(q: Array, x: Array, push: Push) -> Array:
 def inverse_sqrt(x: Array) -> Array:
     """x^(−1/2) for x ⪰ 0, and zero on the null space."""
     size = jnp.sqrt(entries(x))
-    return with_derivative(_inverse_sqrt_tangent, diagonal(ratio(jnp.ones_like(size), size), x), x)
+    return with_derivative(_inverse_sqrt_tangent, diagonal(reciprocal(size), x), x)

@@ -103,9 +103,8 @@ def _trained(updates: Tree, params: Tree) -> Tree:
 
 def _widened(params: Tree) -> Tree:
     params = jax.tree.map(jnp.asarray, params)
-    with jax.numpy_dtype_promotion("standard"):
-        real = jnp.finfo(jnp.result_type(jnp.float32, *jax.tree.leaves(params))).dtype
-        return jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(leaf, real)), params)
+    real = jnp.finfo(inputs.common_dtype(jnp.float32, *jax.tree.leaves(params))).dtype
+    return jax.tree.map(lambda leaf: leaf.astype(inputs.common_dtype(leaf, real)), params)
 
 
 def _refined(given: Array, kept: Array) -> Array:

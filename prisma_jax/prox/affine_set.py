@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from prisma_jax.core import inputs
 from prisma_jax.core.rounding import is_cancelled, noise_level, slack
-from prisma_jax.core.tree import Tree, precise, ratio
+from prisma_jax.core.tree import Tree, precise, ratio, reciprocal
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.spectral_rules import adjoint, valued
 from prisma_jax.prox.arguments import as_array, cast
@@ -28,7 +28,7 @@ def factorise(A: Array) -> Factors:
     """Orthonormalise the rows of A. Each is scaled first, so that its units do not matter."""
     A = lax.stop_gradient(A)
     scale = jnp.max(jnp.abs(A), axis=1, keepdims=True)
-    scale = ratio(jnp.ones_like(scale), scale).astype(A.dtype)
+    scale = reciprocal(scale).astype(A.dtype)
     left, values, rows = routines.svd(scale * A)
     kept = (values > noise_level(values, A.shape))[:, None]
     inverse = ratio(kept.astype(values.dtype), values[:, None]).astype(A.dtype)
@@ -81,8 +81,7 @@ def read_system(A: Any, b: Any) -> tuple[Any, Any]:
     b = inputs.as_inexact(b, "b", complex_ok=True)
     if b.ndim not in (1, 2) or b.shape[0] != A.shape[0]:
         raise ValueError(f"b has shape {b.shape}, but A has {A.shape[0]} rows")
-    with jax.numpy_dtype_promotion("standard"):
-        dtype = jnp.result_type(A, b)
+    dtype = inputs.common_dtype(A, b)
     return A.astype(dtype), b.astype(dtype)
 
 

@@ -84,4 +84,4 @@ def complex_variation(x: Array, width: Array, l1: Array, guess: Array) -> tuple[
 
     found = tree.to_real(z - _into_disc(z, lam))
     p = lax.custom_root(optimality, found, lambda _, found: found, linear_solve)
-    return tree.from_real(p, z), times(tree.ratio(jnp.ones_like(w), w), u)
+    return tree.from_real(p, z), times(tree.reciprocal(w), u)

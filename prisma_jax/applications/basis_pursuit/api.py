@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
+from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 
 from prisma_jax.applications.basis_pursuit.forms import Dense, Form, Function, Sparse
@@ -145,21 +145,15 @@ Read = tuple[Form, Any, tuple[tuple[int, ...], tuple[int, ...]], Any]
 
 
 def _matrix(A: Any, dtype: Any) -> Read:
-    if hasattr(A, "tocoo"):  # SciPy's sparse formats
-        A = BCOO.from_scipy_sparse(A)
-    A = A.to_bcoo() if isinstance(A, BCSR) else A
-    if not isinstance(A, BCOO):
-        A = inputs.as_matrix(A, "A", complex_ok=True)
-        dtype, shapes = _common(A.dtype, dtype), (A.shape[1:], A.shape[:1])
-        matrix = A if A.dtype == dtype else A.astype(dtype)
-        # On the device once, or each stage would copy it there.
-        return Dense(jax.device_put(matrix)), dtype, shapes, inputs.require_finite(A, "A")
-    if A.ndim != 2 or A.n_sparse != 2 or 0 in A.shape:
-        raise ValueError(f"a sparse A must be a matrix, not empty and sparse in both axes: {A}")
-    data = inputs.as_inexact(A.data, "A", complex_ok=True)
-    dtype, shapes = _common(data.dtype, dtype), (A.shape[1:], A.shape[:1])
-    matrix = BCOO((data.astype(dtype), A.indices), shape=A.shape)
-    return Sparse(matrix), dtype, shapes, inputs.require_finite(data, "A")
+    A = maps.as_matrix(A, "A")
+    numbers = inputs.as_inexact(maps.entries(A), "A", complex_ok=True)
+    dtype, shapes = inputs.common_dtype(numbers.dtype, dtype), (A.shape[1:], A.shape[:1])
+    valid, numbers = inputs.require_finite(numbers, "A"), numbers.astype(dtype, copy=False)
+    if not isinstance(A, BCOO):  # on the device once, or each stage would copy it there
+        return Dense(jax.device_put(numbers)), dtype, shapes, valid
+    if A.n_sparse != 2 or 0 in A.shape:
+        raise ValueError(f"a sparse A must not be empty, and must be sparse in both axes: {A}")
+    return Sparse(BCOO((numbers, A.indices), shape=A.shape)), dtype, shapes, valid
 
 
 def _function(A: Any, dtype: Any, shape: Any) -> Read:
@@ -173,15 +167,10 @@ def _function(A: Any, dtype: Any, shape: Any) -> Read:
     image = jax.eval_shape(stage(A, like), like)
     if not isinstance(image, jax.ShapeDtypeStruct):
         raise TypeError("a function A must return one array")
-    dtype = _common(image.dtype, dtype)
+    dtype = inputs.common_dtype(image.dtype, dtype)
     fun, valid = maps.staged_linear(A, jax.ShapeDtypeStruct(shape, dtype), "A")
     ones: Any = np.ones(image.size, dtype)
     return Function(fun, ones, shape), dtype, (shape, image.shape), valid
-
-
-def _common(first: Any, second: Any) -> np.dtype:
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.result_type(first, second)
 
 
 def _spread(

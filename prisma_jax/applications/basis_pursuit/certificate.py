@@ -25,8 +25,8 @@ class _Bound(NamedTuple):
     lower: Array
     rounding: Array  # what has been taken off ``lower`` for it
     y: Array
-    overshoot: Array
-    doubt: Array  # what must still be taken off for free columns that are nearly dependent
+    infeasibility: Array
+    dependence: Array  # what must still be taken off for free columns that are nearly dependent
 
 
 def _bound(problem: BasisPursuitProblem, x: Array, y: Array, budget: Budget) -> _Bound:
@@ -42,14 +42,14 @@ def _bound(problem: BasisPursuitProblem, x: Array, y: Array, budget: Budget) -> 
     shrinkage = jnp.min(jnp.where(over, tree.ratio(problem.weights, correlation - allowed), 1))
     y = times(shrinkage, y)
     size = tree.norm(y)
-    violation, doubt = jnp.maximum(shrinkage * correlation - problem.weights, 0), 0 * size
+    violation, dependence = jnp.maximum(shrinkage * correlation - problem.weights, 0), 0 * size
     rounding = accumulation(x) * size * (tree.norm(x) + tree.norm(problem.b))
     rounding += jnp.sum(violation * abs(x))
     if problem.magnification is not None:  # the optimum's free entries may be far larger than x's
         explained = tree.norm(problem.b) + tree.norm(jnp.where(problem.free, 0, x))
-        doubt = (tree.norm(violation) + problem.eps * size) * problem.magnification * explained
+        dependence = (tree.norm(violation) + problem.eps * size) * problem.magnification * explained
     lower = tree.dot(problem.b, y) - problem.radius * size - rounding
-    return _Bound(lower, rounding, y, 1 - shrinkage, doubt)
+    return _Bound(lower, rounding, y, 1 - shrinkage, dependence)
 
 
 def certify(
@@ -72,7 +72,7 @@ def certify(
     value, violation = problem.value(x), problem.violation(x)
     # An x that misses the constraint can undercut the optimum by about ‖y‖ times as much.
     rounding = accumulation(x) * value + tree.norm(best.y) * violation
-    gap = jnp.maximum(value - jnp.maximum(best.lower - best.doubt, 0), 0) + rounding
+    gap = jnp.maximum(value - jnp.maximum(best.lower - best.dependence, 0), 0) + rounding
     # With unpenalised entries the optimum can be zero, which no relative gap would ever reach.
     lightest = jnp.min(jnp.where(problem.weights > 0, problem.weights, 1))
     scale = jnp.maximum(value, problem.eps**0.5 * lightest * tree.norm(x))
@@ -81,7 +81,7 @@ def certify(
 
     exhausted = feasible & (value - best.lower <= 2 * best.rounding + rounding)
     status = jnp.where(exhausted, jnp.int32(int(Status.STALLED)), RUNNING)
-    residual = jnp.maximum(violation, best.overshoot)
+    residual = jnp.maximum(violation, best.infeasibility)
     return Check(found._replace(y=best.y), value, gap, residual, error, status)
 
 
@@ -94,13 +94,16 @@ def unless_infeasible(
     x is longer than the first over the second, which counts as proof once it is past 1/√eps.
     """
     easy = problem if white is None else white.problem
-    ray = times(tree.ratio(tree.cast(1, ray), tree.norm(ray)), ray)
+    ray = times(tree.reciprocal(tree.norm(ray)), ray)
     growth = tree.dot(easy.b, ray) - easy.radius * tree.norm(times(1 / easy.metric, ray))
     correlation, size = jnp.max(easy.correlation(ray)), tree.norm(easy.b)
     blocked = (correlation <= easy.constraint_tol) & (growth > slack(ray) * size)
     proved = blocked & (growth * easy.eps**0.5 > jnp.maximum(correlation, easy.eps) * size)
     if white is not None:
-        blocked, proved = blocked | white.misses, (proved | white.misses) & white.clear_rank
+        blocked, proved = (
+            blocked | white.inconsistent,
+            (proved | white.inconsistent) & white.clear_rank,
+        )
     code = jnp.where(proved, jnp.int32(int(Status.INFEASIBLE)), jnp.int32(int(Status.STALLED)))
     far = jnp.full_like(check.gap, jnp.inf)
     return tree.where(blocked, check._replace(gap=far, error=far, status=code), check)

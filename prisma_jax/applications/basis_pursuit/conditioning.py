@@ -7,7 +7,6 @@ the optimum can put huge entries on them for free, and those magnify that roundi
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.forms import reciprocal
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import slack
@@ -54,7 +53,7 @@ def magnification(problem: BasisPursuitProblem) -> Array:
         probes = jnp.where(free[None], scattered(jnp.zeros((_PROBES, free.size), zero.dtype)), 0)
         probes = probes.astype(problem.b.dtype)
         sizes = jnp.linalg.norm(abs(lax.map(A, probes)), axis=0)
-        both = jnp.stack([jnp.ones_like(sizes), reciprocal(sizes) / sizes.size**0.5])
+        both = jnp.stack([jnp.ones_like(sizes), tree.reciprocal(sizes, 1) / sizes.size**0.5])
         cosines = jnp.array([_ZERO * problem.eps, slack(zero)], zero.dtype)
         cases = jnp.tile(probes, (2, 1)), *(jnp.repeat(a, _PROBES, 0) for a in (both, cosines))
         (square, left), (_, left_if_alike) = lax.map(fit, cases).reshape(2, _PROBES, 2).sum(1)

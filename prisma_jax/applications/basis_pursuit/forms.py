@@ -36,7 +36,7 @@ class Dense(_Matrix):
 
     def row_sizes(self) -> Array:
         peak = jnp.max(abs(self.matrix), axis=1)
-        return peak * jnp.linalg.norm(abs(self.matrix) * reciprocal(peak)[:, None], axis=1)
+        return peak * jnp.linalg.norm(abs(self.matrix) * tree.reciprocal(peak)[:, None], axis=1)
 
     def column_sizes(self, rows: Array) -> Array:
         return jnp.linalg.norm(abs(self.matrix) * rows[:, None], axis=0)
@@ -53,7 +53,7 @@ class Sparse(_Matrix):
     def row_sizes(self) -> Array:
         size, i, m = abs(self.matrix.data), self.matrix.indices[:, 0], self.matrix.shape[0]
         peak = jnp.maximum(jax.ops.segment_max(size, i, m), 0)
-        return peak * jnp.sqrt(jax.ops.segment_sum((size * reciprocal(peak)[i]) ** 2, i, m))
+        return peak * jnp.sqrt(jax.ops.segment_sum((size * tree.reciprocal(peak)[i]) ** 2, i, m))
 
     def column_sizes(self, rows: Array) -> Array:
         i, j = self.matrix.indices.T
@@ -95,8 +95,3 @@ class Function(Pytree):
 
 
 Form = Dense | Sparse | Function
-
-
-def reciprocal(size: Array) -> Array:
-    """The factor that scales ``size`` to one. What is zero is left as it is."""
-    return tree.ratio(jnp.ones_like(size), size, 1.0)

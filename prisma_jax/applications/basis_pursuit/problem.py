@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.forms import Form, reciprocal
+from prisma_jax import prox
+from prisma_jax.applications.basis_pursuit.forms import Form
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import times
-from prisma_jax.prox.arguments import direction, modulus
+from prisma_jax.prox.arguments import modulus
 
 # Newton's method on the secular equation rises monotonically, and usually needs under ten steps.
 _SECULAR_STEPS = 60
@@ -93,8 +94,7 @@ class BasisPursuitProblem(Pytree):
         threshold = step * self.weights
         if self.nonnegative:
             return jnp.where(x > threshold, x - threshold, 0)
-        removed = (modulus(x) <= threshold) & (threshold > 0)
-        return jnp.where(removed, 0, x - times(threshold, direction(x)))
+        return prox.l1(x, threshold)
 
     def dual_prox(self, y: Array, step: Array) -> Array:
         """The prox of minus the dual's objective."""
@@ -106,10 +106,7 @@ class BasisPursuitProblem(Pytree):
         if self.sigma is None:
             return jnp.zeros_like(residual)
         if self.axes is None:
-            length = tree.norm(residual)
-            return times(
-                jnp.where(length < self.sigma, 1, tree.ratio(self.sigma, length)), residual
-            )
+            return prox.l2_ball(residual, self.sigma)
         return _onto_ellipsoid(residual, self.axes, self.sigma)
 
 
@@ -120,7 +117,7 @@ def _onto_ellipsoid(r: Array, axes: Array, sigma: Array) -> Array:
     def newton(lam: Array, size: Array) -> Array:
         damping = 1 / (1 + lam * axes**2)
         length = tree.norm(size * damping)
-        slope = jnp.sum((size * damping * reciprocal(length) * axes) ** 2 * damping)
+        slope = jnp.sum((size * damping * tree.reciprocal(length) * axes) ** 2 * damping)
         return jnp.maximum(lam + tree.ratio(length / radius - 1, slope), 0)
 
     size = axes * modulus(r)
@@ -176,14 +173,16 @@ def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Units:
     sizes = fixed.A.row_sizes()
     if fixed.sigma is not None:  # a ball has to stay round
         sizes = jnp.where(lanes.any_lane(fixed.sigma > 0), jnp.max(sizes), sizes)
-    rows = reciprocal(jnp.where(sizes > 0, sizes, jnp.max(sizes)))
+    rows = tree.reciprocal(jnp.where(sizes > 0, sizes, jnp.max(sizes)), 1)
     sizes = fixed.A.column_sizes(rows)
     average = jnp.sqrt(jnp.mean(sizes**2))
-    columns = reciprocal(jnp.where(by_column & (sizes > 0), sizes, average))
+    columns = tree.reciprocal(jnp.where(by_column & (sizes > 0), sizes, average), 1)
 
     size = rows * abs(fixed.b)
-    shrinkage = reciprocal(jnp.max(size))  # in two stages, so that the squares stay in range
-    shrinkage *= reciprocal(tree.norm(shrinkage * size))
+    shrinkage = tree.reciprocal(
+        jnp.max(size), 1
+    )  # in two stages, so that the squares stay in range
+    shrinkage *= tree.reciprocal(tree.norm(shrinkage * size), 1)
     weights = fixed.weights * columns
     positive = weights > 0
     logarithms = jnp.log(jnp.where(positive, weights, 1))

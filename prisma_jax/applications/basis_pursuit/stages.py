@@ -24,6 +24,7 @@ from prisma_jax.methods.state import State
 from prisma_jax.solver.loop import Check, Occasion, Stage
 from prisma_jax.solver.status import RUNNING
 from prisma_jax.terms.base import Term
+from prisma_jax.terms.kinds import Set
 
 _CHECK_EVERY = 10
 
@@ -75,7 +76,7 @@ def factorised(problem: BasisPursuitProblem, start: Estimate, steps: Array, need
     method = HalpernThenNewton(switch, _CHECK_EVERY)
 
     def check(state: HalpernState, at: Occasion) -> Check:
-        due = _fit_is_due(at) | (method.long_steps(state) > 0) | white.misses
+        due = _fit_is_due(at) | (method.long_steps(state) > 0) | white.inconsistent
         return _check(
             problem, white, _uncertified(problem, easy, state), due, at, _thorough(problem)
         )
@@ -169,15 +170,11 @@ class _Norm(Term):
         return tree.norm(self.problem.weights)
 
 
-class _Constraint(Term):
+class _Constraint(Set):
     white: Whitened
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
         return self.white.project(x)
-
-    @property
-    def is_indicator(self) -> bool:
-        return True
 
 
 def chosen(problem: BasisPursuitProblem, units: Units, method: Method, start: Estimate) -> Stage:

@@ -11,7 +11,7 @@ from jax import Array
 from prisma_jax.applications.basis_pursuit import stages
 from prisma_jax.applications.basis_pursuit.conditioning import magnification
 from prisma_jax.applications.basis_pursuit.derivative import differentiate
-from prisma_jax.applications.basis_pursuit.forms import Dense, reciprocal
+from prisma_jax.applications.basis_pursuit.forms import Dense
 from prisma_jax.applications.basis_pursuit.problem import (
     BasisPursuitProblem,
     Estimate,
@@ -133,7 +133,7 @@ def _warm(
 
     def convert(value: Array, unit: Array) -> Array:
         value = value if jnp.iscomplexobj(problem.b) else value.real
-        return times(reciprocal(unit), value.astype(problem.b.dtype).ravel())
+        return times(tree.reciprocal(unit), value.astype(problem.b.dtype).ravel())
 
     x, y = convert(earlier.x, units.x), convert(earlier.y, units.y)
     x = jnp.maximum(x, 0) if problem.nonnegative else x

@@ -28,7 +28,7 @@ class Whitened(NamedTuple):
     values: Array
     outside: Array  # the part of b that no Ax reaches
     shortfall: Array  # by how much that alone exceeds sigma
-    misses: Array  # whether rounding cannot explain the shortfall
+    inconsistent: Array  # whether rounding cannot explain the shortfall
     clear_rank: Array  # whether each singular value is either plainly zero or plainly not
 
     def project(self, x: Array) -> Array:
@@ -38,7 +38,7 @@ class Whitened(NamedTuple):
 
     def original_dual(self, y: Array) -> Array:
         """The dual point of the original problem that has the same Aᴴy and the same value."""
-        y = times(tree.ratio(jnp.ones_like(self.values), self.values), y)
+        y = times(tree.reciprocal(self.values), y)
         return self.left @ y + times(tree.ratio(tree.norm(y), self.problem.radius), self.outside)
 
 
@@ -56,7 +56,7 @@ def whiten(problem: BasisPursuitProblem) -> Whitened:
     inside = basis.adjoint(problem.b)
     outside = problem.b - basis(inside)
     outside -= basis(basis.adjoint(outside))  # twice, or its rounding would point anywhere
-    b, lost = times(tree.ratio(jnp.ones_like(values), values), inside), tree.norm(outside)
+    b, lost = times(tree.reciprocal(values), inside), tree.norm(outside)
 
     white = problem._replace(A=Dense(Q), b=b)
     if problem.sigma is not None:

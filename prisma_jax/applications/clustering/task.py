@@ -25,6 +25,7 @@ from prisma_jax.methods.state import State
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.loop import Check, Run
 from prisma_jax.solver.solution import Solution
+from prisma_jax.terms.kinds import Set
 
 # The optimum can be zero. So the gap is relative to the value or, if that is less, to this share
 # of ‖A‖₁, by the bits of the dtype. Times the default tolerance, it stays above rounding.
@@ -50,7 +51,7 @@ class _Disagreement(terms.Term):
         return terms.L1(1.0, self.A)(p[1])
 
 
-class _Dominated(terms.Term):
+class _Dominated(Set):
     """The cone B + K ⪰ 0, B − K ⪰ 0."""
 
     def __call__(self, x: Array) -> Array:
@@ -58,10 +59,6 @@ class _Dominated(terms.Term):
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
         return _sum_and_difference(jax.vmap(prox.psd)(_sum_and_difference(x))) / 2
-
-    @property
-    def is_indicator(self) -> bool:
-        return True
 
 
 def _sum_and_difference(x: Array) -> Array:

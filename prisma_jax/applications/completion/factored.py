@@ -13,7 +13,7 @@ from jax import Array
 from prisma_jax.applications.completion import certificate, sphere
 from prisma_jax.applications.completion.certificate import DualGuess
 from prisma_jax.applications.completion.problem import CompletionProblem, Record
-from prisma_jax.core import kernels, lanes, tree
+from prisma_jax.core import lanes, tree
 from prisma_jax.core.pytree import static
 from prisma_jax.linalg.krylov import scattered
 from prisma_jax.linalg.spectral_routines import eigh
@@ -62,10 +62,8 @@ class Search(NamedTuple):
     ended: Array  # whether the last review found the answer, or gave up
 
     def objective(self, problem: CompletionProblem) -> sphere.Merit:
-        target = problem.observations.values - self.mu * self.centre
-        return sphere.Merit(
-            problem.observations, problem.lam + self.mu, target, self.preconditioner
-        )
+        data, lam = problem.observations, problem.lam + self.mu
+        return sphere.Merit(data, lam, data.values - self.mu * self.centre, self.preconditioner)
 
     def dual(self, problem: CompletionProblem) -> DualGuess:
         """The dual point that the latest factors suggest."""
@@ -116,7 +114,7 @@ class Factored(Method):
             steps=state.steps + 1,
         )
         due = search.fresh | (search.steps % REVIEW_EVERY == 0) | (search.steps >= self.max_steps)
-        search = kernels.when(due, lambda: self._review(problem, search), search)
+        search = lanes.when(due, lambda: self._review(problem, search), search)
         preconditioner = search.preconditioner._replace(downdates=state.preconditioner.downdates)
         if self.neighbours is not None:
             count = jnp.where(lanes.any_lane(due), jnp.int32(self.neighbours.shape[1]), 0)
@@ -188,12 +186,8 @@ class Factored(Method):
             shift, vector = certificate.prove(problem.observations, dual, tol)
             axes, shares = eigh(X.T @ (dual.multipliers[:, None] * X))
             escape = jnp.outer(vector, axes[:, 0]) * jnp.minimum(jnp.sqrt(shift), PERTURBATION)
-            return (
-                problem.bounded(search.record, dual, shift).bound,
-                shift,
-                escape,
-                _is_full(shares),
-            )
+            bound = problem.bounded(search.record, dual, shift).bound
+            return bound, shift, escape, _is_full(shares)
 
         no_move = jnp.zeros_like(X[problem.observations.shorter_side])
         skipped = search.record.bound, jnp.zeros_like(error), no_move, full
@@ -238,10 +232,8 @@ def stage(
             return found
         # A history gets a proof after every review. That bound is only shown, and decides nothing.
         reviewed = (at.steps % REVIEW_EVERY == 0) & ~search.fresh
-        shown = record._replace(bound=jnp.maximum(record.bound, at.note))
-        shown = lanes.when(
-            reviewed, lambda: problem.proved(shown, search.dual(problem), tol), shown
-        )
+        best = record._replace(bound=jnp.maximum(record.bound, at.note))
+        shown = lanes.when(reviewed, lambda: problem.proved(best, search.dual(problem), tol), best)
         return found._replace(gap=problem.check(shown, tol).gap, note=shown.bound)
 
     return Stage(method, problem, first, check, REVIEW_EVERY, answer, note=given.bound)

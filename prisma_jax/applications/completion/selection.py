@@ -165,27 +165,22 @@ def stage(problem: CompletionProblem, rank: int, given: Record, tol: Array) -> S
     """Move the loose nodes of an answer that has converged. Any other passes through unchanged."""
     X, columns = given.factors[:, :rank], given.factors.shape[1]
     due = (problem.error(given, tol) <= tol) & (given.width == rank)
-    links, method = (
-        _links(problem.observations, X, given.loose & due, len(given.multipliers)),
-        Shorten(),
-    )
+    links = _links(problem.observations, X, given.loose & due, len(given.multipliers))
 
     def check(choice: Choice, at: Occasion) -> Check:
         chosen = choice.factors
         moved = problem.valued(given, chosen, problem.observations.entries(chosen), given.size)
-        moved = moved.widened(columns)._replace(
-            loose=links.loose[:, 0], multipliers=choice.multipliers
-        )
+        moved = moved._replace(loose=links.loose[:, 0], multipliers=choice.multipliers)
         harmless = due & (moved.gap <= (1 + SELECTION_SHARE) * given.gap)
-        record = tree.where(harmless, moved._replace(selected=choice.done), given)
+        record = tree.where(harmless, moved.widened(columns)._replace(selected=choice.done), given)
         record = record._replace(loose=record.loose & record.selected)
         # The share that the search set aside is now spent.
         error = problem.error(record, tol) / jnp.where(due, 1 + SELECTION_SHARE, 1)
         found = problem.check(record, tol)
         return found._replace(estimate=record, error=jnp.where(at.last, error, jnp.inf))
 
-    first = method.init(links, X)
-    return Stage(method, links, first, check, BUDGET, lambda _, found: found.estimate, BUDGET)
+    first = Shorten().init(links, X)
+    return Stage(Shorten(), links, first, check, BUDGET, lambda _, found: found.estimate, BUDGET)
 
 
 def differentiate(

@@ -31,7 +31,7 @@ def certify(
     problem: RobustPCAProblem, x: Array, v: Array, nuclear: tuple[Array, Array], tol: Array
 ) -> Check:
     """Judge ``x``, given a guess ``v`` at the dual point, and the nuclear norm with its error."""
-    norm, doubt = nuclear
+    norm, norm_error = nuclear
     value = norm + problem.lam * jnp.sum(jnp.abs(problem.sparse(x)))
 
     # v is a subgradient of the nuclear norm, so it fails only the entrywise constraints. Scaling
@@ -42,7 +42,7 @@ def certify(
     spectral = jnp.sqrt(jnp.maximum(eigenvalues(squares)[-1], 1))
     lower = jnp.maximum(tree.dot(Y, problem.M) / spectral, 0)
 
-    excess = jnp.maximum(1 - tree.ratio(lower, value, 1.0), 0) + tree.ratio(doubt, value)
+    excess = jnp.maximum(1 - tree.ratio(lower, value, 1.0), 0) + tree.ratio(norm_error, value)
     floor = allowance(x.shape, x.dtype, eigh_tolerance(x))
     error = excess + jnp.where(value > 0, floor, 0)
     status = jnp.where((tol <= floor) & (excess <= floor), jnp.int32(int(Status.STALLED)), RUNNING)

@@ -95,11 +95,11 @@ def stage(problem: RobustPCAProblem, given: RobustPCAState, tol: Array, *, caref
     method = DouglasRachford(problem.natural_beta, tol, careful)
 
     def check(now: DouglasRachfordState, at: Occasion) -> Check:
-        x, norm, doubt = now.x, now.beta * now.low_rank.norm, now.beta * now.low_rank.doubt
+        x, norm, error = now.x, now.beta * now.low_rank.norm, now.beta * now.low_rank.error
         if careful:
             x = problem.estimate(x)
             norm = lanes.when(problem.lam > 1, lambda: gram.nuclear_norm(x), norm)
-        return certify(problem, x, now.v, (norm, doubt), at.tol)
+        return certify(problem, x, now.v, (norm, error), at.tol)
 
     def keep(now: DouglasRachfordState, found: Check) -> RobustPCAState:
         return RobustPCAState(now.x, now.v, now.beta, now.position)

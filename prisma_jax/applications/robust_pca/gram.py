@@ -25,7 +25,7 @@ class Thresholded(NamedTuple):
 
     matrix: Array
     norm: Array  # nuclear
-    doubt: Array  # a bound on the error in ``norm``
+    error: Array  # a bound on the error in ``norm``
     rank: Array
     subspace: Subspace | None
     coarse: Array  # whether it lacks the accuracy that was asked for
@@ -113,9 +113,9 @@ def _shrink(
     """From singular pairs of ``x`` that include all above 1, whose squares err by ``noise``."""
     floored, above = jnp.maximum(values, 1), values > 1
     matrix = jnp.linalg.multi_dot([basis * (1 - 1 / floored)[None, :], basis.T, x])
-    doubt = jnp.sum(jnp.where(above, noise / (2 * floored), 0))
+    error = jnp.sum(jnp.where(above, noise / (2 * floored), 0))
     norm, rank = jnp.sum(floored - 1), jnp.count_nonzero(above)
-    return Thresholded(matrix, norm, doubt, rank, subspace, jnp.asarray(False))
+    return Thresholded(matrix, norm, error, rank, subspace, jnp.asarray(False))
 
 
 def _eigen_roots(gram: Array) -> tuple[Array, Array]:
