@@ -5,6 +5,7 @@ and keep the memory; and the line search goes by the slope once values differ on
 (Hager and Zhang, 2005), because the duality gap is first order in the gradient.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -31,13 +32,13 @@ class Evaluation(NamedTuple):
     extra: Any
 
 
-class Objective(Protocol):
-    """A smooth function of one array, and a guess H at its inverse Hessian."""
+Objective = Callable[[Array], Evaluation]
 
-    def evaluate(self, point: Array) -> Evaluation:
-        """The function at ``point``."""
 
-    def precondition(self, gradient: Array) -> Array:
+class Preconditioner(Protocol):
+    """A guess H at the inverse Hessian."""
+
+    def apply(self, gradient: Array) -> Array:
         """H·gradient."""
 
     def square(self, gradient: Array) -> Array:
@@ -68,32 +69,32 @@ class Descent(NamedTuple):
 
 def start(objective: Objective, x0: Array) -> Descent:
     """The first step evaluates ``x0``, so that the function is compiled only once."""
-    blank = tree.zeros_like(jax.eval_shape(objective.evaluate, x0))
+    blank = tree.zeros_like(jax.eval_shape(objective, x0))
     ring = jnp.zeros((MEMORY, x0.size), x0.dtype)
     triangle = jnp.zeros((MEMORY, MEMORY), x0.dtype)
     memory = Memory(ring, ring, triangle, jnp.ones((), x0.dtype), jnp.int32(0))
     return Descent(blank._replace(point=x0), jnp.asarray(True), memory)
 
 
-def step(objective: Objective, state: Descent) -> Descent:
+def step(objective: Objective, H: Preconditioner, state: Descent) -> Descent:
     """Move downhill; or, if the state is stale, only evaluate its point again."""
     here, stale, memory = state
-    direction = jnp.where(stale, 0, _direction(objective, here.gradient, memory))
+    direction = jnp.where(stale, 0, _direction(H, here.gradient, memory))
     descent = -jnp.vdot(here.gradient, direction)
     ceiling = here.value + NOISE * rounding.eps(descent) * jnp.abs(here.value)
 
     def slope(length: Array) -> tuple[Array, Evaluation]:
         """Infinite where the value has risen, since the function need not be convex."""
-        there = objective.evaluate(here.point + length * direction)
+        there = objective(here.point + length * direction)
         is_lower = stale | (there.value <= ceiling)
         return jnp.where(is_lower, jnp.vdot(there.gradient, direction), jnp.inf), there
 
     length, there = step_length(slope, here, descent, CURVATURE * descent)
-    return Descent(there, jnp.asarray(False), _remember(objective, memory, here, there, length > 0))
+    return Descent(there, jnp.asarray(False), _remember(H, memory, here, there, length > 0))
 
 
 def _remember(
-    objective: Objective, memory: Memory, here: Evaluation, there: Evaluation, found: Array
+    H: Preconditioner, memory: Memory, here: Evaluation, there: Evaluation, found: Array
 ) -> Memory:
     """Add the latest pair. A line search that failed clears the others."""
     move, change = there.point - here.point, there.gradient - here.gradient
@@ -107,16 +108,16 @@ def _remember(
     newest = jnp.arange(MEMORY, dtype=jnp.int32) == slot
     kept = jnp.where(found & ~newest[:, None] & ~newest[None], memory.t_inverse, 0)
     column = jnp.where(usable, tree.ratio(jnp.where(newest, 1, -kept @ products), curvature), 0)
-    scale = tree.ratio(curvature, objective.square(change))
+    scale = tree.ratio(curvature, H.square(change))
     t_inverse = jnp.where(newest[None], column[:, None], kept)
     scale = jnp.where(usable, scale, memory.scale)
     return Memory(moves, changes, t_inverse, scale, memory.steps + 1)
 
 
-def _direction(objective: Objective, gradient: Array, memory: Memory) -> Array:
+def _direction(H: Preconditioner, gradient: Array, memory: Memory) -> Array:
     """The two-loop recursion, with each loop as one product with T⁻¹."""
     moves, changes, t_inverse, scale, _ = memory
     alphas = t_inverse @ (moves @ gradient.ravel())
-    middle = scale * objective.precondition(gradient - (alphas @ changes).reshape(gradient.shape))
+    middle = scale * H.apply(gradient - (alphas @ changes).reshape(gradient.shape))
     betas = (tree.ratio(alphas, jnp.diag(t_inverse)) - changes @ middle.ravel()) @ t_inverse
     return -middle - (betas @ moves).reshape(gradient.shape)

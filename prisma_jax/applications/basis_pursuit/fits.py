@@ -14,9 +14,6 @@ from prisma_jax.core.tree import times
 from prisma_jax.linalg.krylov import Budget, least_squares
 from prisma_jax.prox.arguments import direction
 
-# An entry below eps to this power, relative to the largest, may be a zero that rounding missed.
-_NEGLIGIBLE = 0.6
-
 # A fit on few columns is well conditioned, so a residual that is nearly orthogonal to them means
 # that a column is missing.
 QUICK = Budget(steps=200, cosine=1e-2)
@@ -63,7 +60,7 @@ def _sparsest(
 
     def fit(on: BasisPursuitProblem, x: Array, support: Array) -> tuple[tuple, tuple]:
         x, ray = primal(on, x, support, budget)
-        kept = abs(x) > problem.eps**_NEGLIGIBLE * jnp.max(abs(x))
+        kept = abs(x) > rounding.slack(x) * jnp.max(abs(x))
         return (x, kept), (x, ray, problem.violation(x))
 
     if white is None:  # a loop, so that the fit is compiled once

@@ -19,7 +19,6 @@ from prisma_jax.methods.method import Method
 # Restart when the fixed-point residual has fallen to the first share of what it was, or when the
 # epoch is the second share of all steps. These are PDLP's.
 _SUFFICIENT, _OVERDUE = 0.2, 0.36
-_SHORTEST_EPOCH = 5
 
 # The step needs a bound on ‖A‖ only along the moves that it makes. Sparse moves see much less
 # than ‖A‖, so the bound starts at a column's length and grows by this margin when it is passed.
@@ -85,7 +84,7 @@ def _accelerate(state: HalpernState, new: Pair) -> HalpernState:
     due = (residual < _SUFFICIENT * first) | (tree.cast(epoch, x) > _OVERDUE * tree.cast(steps, x))
     stretch = tree.ratio(tree.norm(move.Ax), dx + _SHORTEST_MOVE * eps(x) * tree.norm(x))
     too_long = stretch > state.norm * (1 + eps(x) ** 0.5)
-    restart = too_long | (due & (epoch >= _SHORTEST_EPOCH))
+    restart = too_long | due
 
     share = 1 / tree.cast(epoch + 1, x)
     reflected = jax.tree.map(lambda new, old: 2 * new - old, new, old)

@@ -5,6 +5,7 @@ as that settles. This is the proximal point method on the dual, and its fixed po
 original problem whatever μ is.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -61,14 +62,13 @@ class Search(NamedTuple):
     progress: Progress
     ended: Array  # whether the last review found the answer, or gave up
 
-    def objective(self, problem: CompletionProblem) -> sphere.Merit:
-        data, lam = problem.observations, problem.lam + self.mu
-        return sphere.Merit(data, lam, data.values - self.mu * self.centre, self.preconditioner)
+    def target(self, problem: CompletionProblem) -> Array:
+        return problem.observations.values - self.mu * self.centre
 
     def dual(self, problem: CompletionProblem) -> DualGuess:
         """The dual point that the latest factors suggest."""
         X, P, t, adjoint, _ = self.descent.here.extra
-        return certificate.dual_guess(t * P - self.objective(problem).target, X, adjoint)
+        return certificate.dual_guess(t * P - self.target(problem), X, adjoint)
 
 
 class Factored(Method):
@@ -90,7 +90,7 @@ class Factored(Method):
         if self.neighbours is not None:
             downdates = jnp.zeros((*self.neighbours.shape, point.shape[1]), X.dtype)
             unused = unused._replace(downdates=downdates)
-        merit = sphere.Merit(problem.observations, problem.lam, record.dual, unused)
+        merit = functools.partial(sphere.merit, problem.observations, problem.lam, record.dual)
         return Search(
             descent=lbfgs.start(merit, point),
             preconditioner=unused,
@@ -106,7 +106,9 @@ class Factored(Method):
         )
 
     def step(self, problem: CompletionProblem, state: Search) -> Search:
-        here, stale, memory = lbfgs.step(state.objective(problem), state.descent)
+        data = problem.observations, problem.lam + state.mu, state.target(problem)
+        merit = functools.partial(sphere.merit, *data)
+        here, stale, memory = lbfgs.step(merit, state.preconditioner, state.descent)
         # The large arrays stay out of the branch, which would copy them.
         search = state._replace(
             descent=lbfgs.Descent(here, stale, None),

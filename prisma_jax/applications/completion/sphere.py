@@ -8,7 +8,7 @@ max norm at most t, and the best t has a closed form.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import block_diag
 
 from prisma_jax.applications.completion.certificate import DualGuess
@@ -98,40 +98,26 @@ def pull_back(point: Array, adjoint: Array) -> Array:
     return (jnp.pad(adjoint, ((0, 0), (1, 0))) - along * point) / jnp.sqrt(squares)
 
 
-class Merit(NamedTuple):
-    """The ``Objective`` ‖M‖ − √(‖M‖² − objective), where M is ``target``.
+def merit(observations: Observations, lam: Array, target: Array, point: Array) -> Evaluation:
+    """‖M‖ − √(‖M‖² − objective), where M is ``target``.
 
     The objective itself is flat wherever the best t is zero. The merit goes on there as a multiple
     of −⟨UVᵀ, M⟩, whose minimum either makes t positive or proves that W = 0 is optimal.
     """
-
-    observations: Observations
-    lam: Array
-    target: Array
-    preconditioner: Preconditioner
-
-    def evaluate(self, point: Array) -> Evaluation:
-        observations, lam, target, _ = self
-        X = factors_of(point)
-        P = observations.entries(X)
-        gain, square = jnp.sum(P * target) - lam / 2, jnp.sum(P * P)
-        t = tree.ratio(jnp.maximum(gain, 0), square)
-        R = t * P - target
-        adjoint = observations.times(R, X)
-        whole = jnp.linalg.norm(target)
-        rate = jnp.where(gain > 0, jnp.sqrt(square), whole)
-        objective = lam * t + jnp.sum(R * R)
-        merit = jnp.where(
-            gain > 0, tree.ratio(objective, whole + t * rate), whole - tree.ratio(gain, whole)
-        )
-        gradient = tree.ratio(pull_back(point, adjoint), rate)
-        return Evaluation(point, merit, gradient, Parts(X, P, t, adjoint, rate))
-
-    def precondition(self, gradient: Array) -> Array:
-        return self.preconditioner.apply(gradient)
-
-    def square(self, gradient: Array) -> Array:
-        return self.preconditioner.square(gradient)
+    X = factors_of(point)
+    P = observations.entries(X)
+    gain, square = jnp.sum(P * target) - lam / 2, jnp.sum(P * P)
+    t = tree.ratio(jnp.maximum(gain, 0), square)
+    R = t * P - target
+    adjoint = observations.times(R, X)
+    whole = jnp.linalg.norm(target)
+    rate = jnp.where(gain > 0, jnp.sqrt(square), whole)
+    objective = lam * t + jnp.sum(R * R)
+    value = jnp.where(
+        gain > 0, tree.ratio(objective, whole + t * rate), whole - tree.ratio(gain, whole)
+    )
+    gradient = tree.ratio(pull_back(point, adjoint), rate)
+    return Evaluation(point, value, gradient, Parts(X, P, t, adjoint, rate))
 
 
 def preconditioner(

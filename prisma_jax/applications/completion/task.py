@@ -31,7 +31,7 @@ from prisma_jax.solver.status import Status
 # Enough for most ratings at the λ that generalise; then the next ranks, each twice as dear.
 FIRST_RANK, MIDDLE_RANK, LAST_RANK = 32, 64, 128
 # Beyond the first rank, a node with at most this many observations gets an exact block of the
-# preconditioner. In sparse ratings most nodes do, and it halves the steps for a quarter more work.
+# preconditioner. In sparse ratings most nodes do, and at a small λ it halves the steps.
 LIGHT = 8
 # Up to this many nodes, convex steps are so cheap that a second rank is not worth compiling.
 FEW_NODES = 256
@@ -127,8 +127,25 @@ class CompletionTask(Task):
         return earlier
 
     def stages(self) -> Sequence[StageMaker]:
-        makers = {"search": self._search, "convex": self._convex, "select": self._select}
-        return [functools.partial(makers[kind], width) for kind, width in self.plan.stages]
+        return [functools.partial(self._stage, *stage) for stage in self.plan.stages]
+
+    def _stage(self, kind: str, width: int, given: Record, steps: Array, tol: Array) -> Stage:
+        if kind == "select":
+            return selection.stage(self.problem, width, given, tol)
+        if kind == "convex":
+            return split.stage(self.problem, self.method, given, tol)
+        observations, (low, high) = self.problem.observations, PATIENCE
+        can_widen = width < self.plan.ranks[-1]
+        patience = min(max(sum(observations.shape), low), high)
+        method = factored.Factored(
+            tol=tol,
+            max_steps=self.max_steps,
+            counts=observations.counts(),
+            neighbours=observations.neighbours(LIGHT) if width > FIRST_RANK else None,
+            patience=patience if can_widen or self.plan.convex else None,
+            can_widen=can_widen,
+        )
+        return factored.stage(self.problem, method, width, given, steps)
 
     def goes_on(self, run: Run) -> Array:
         open_choice = jnp.any(run.state.loose) & ~run.state.selected
@@ -136,26 +153,6 @@ class CompletionTask(Task):
 
     def skips(self, index: int, status: Status) -> bool:
         return (self.plan.stages[index][0] == "select") != (status == Status.CONVERGED)
-
-    def _select(self, rank: int, given: Record, steps: Array, tol: Array) -> Stage:
-        return selection.stage(self.problem, rank, given, tol)
-
-    def _search(self, rank: int, given: Record, steps: Array, tol: Array) -> Stage:
-        observations, (low, high) = self.problem.observations, PATIENCE
-        last = rank == self.plan.ranks[-1] and not self.plan.convex
-        patience = None if last else min(max(sum(observations.shape), low), high)
-        method = factored.Factored(
-            tol=tol,
-            max_steps=self.max_steps,
-            counts=observations.counts(),
-            neighbours=observations.neighbours(LIGHT) if rank > FIRST_RANK else None,
-            patience=patience,
-            can_widen=rank < self.plan.ranks[-1],
-        )
-        return factored.stage(self.problem, method, rank, given, steps)
-
-    def _convex(self, width: int, given: Record, steps: Array, tol: Array) -> Stage:
-        return split.stage(self.problem, self.method, given, tol)
 
     def result(self, run: Run) -> Solution:
         problem, record = self.problem, run.state

@@ -85,16 +85,13 @@ class RobustPCATask(Task):
         return tree.where(usable, warm._replace(beta=beta, position=position), cold)
 
     def stages(self) -> Sequence[StageMaker]:
+        kinds = [False, True] if self.quick and self.method is None else [True]
+        return [functools.partial(self._stage, careful) for careful in kinds]
+
+    def _stage(self, careful: bool, given: Tree, steps: Array, tol: Array) -> Stage:
         if self.method is not None:
-            return [functools.partial(self._split, self.method)]
-        kinds = [False, True] if self.quick else [True]
-        return [functools.partial(self._default, careful) for careful in kinds]
-
-    def _default(self, careful: bool, given: RobustPCAState, steps: Array, tol: Array) -> Stage:
+            return split.stage(self.problem, self.method, given)
         return douglas_rachford.stage(self.problem, given, tol, careful=careful)
-
-    def _split(self, method: Method, given: Tree, steps: Array, tol: Array) -> Stage:
-        return split.stage(self.problem, method, given)
 
     def result(self, run: Run) -> Solution:
         problem, last = self.problem, run.state
