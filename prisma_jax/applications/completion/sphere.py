@@ -8,7 +8,7 @@ max norm at most t, and the best t has a closed form.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag
 
 from prisma_jax.applications.completion.certificate import DualGuess
