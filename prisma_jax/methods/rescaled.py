@@ -20,7 +20,7 @@ from prisma_jax.methods.problem import Problem, Smooth, unwrap
 from prisma_jax.methods.scaling import equilibrate, magnitude
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
-from prisma_jax.terms.base import Term
+from prisma_jax.terms.base import Term, of_inner
 from prisma_jax.terms.composed import Composed
 
 # A length within this factor of the typical one may differ only by the noise of its estimate.
@@ -170,6 +170,7 @@ class _Term(Term):
 
     term: Term
     units: Tree
+    is_indicator, is_homogeneous = of_inner("is_indicator"), of_inner("is_homogeneous")
 
     def __call__(self, x: Tree) -> Array:
         return self.term(_times(self.units, x))
@@ -192,14 +193,6 @@ class _Term(Term):
 
     def lipschitz(self, x: Tree) -> Array:
         return self.term.lipschitz(x)  # right if the units are typical, and it only seeds a guess
-
-    @property
-    def is_indicator(self) -> bool:
-        return self.term.is_indicator
-
-    @property
-    def is_homogeneous(self) -> bool:  # type: ignore[override]
-        return self.term.is_homogeneous
 
 
 def is_entrywise(term: Term, like: Tree) -> bool:

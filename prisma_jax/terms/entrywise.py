@@ -37,10 +37,7 @@ class Zero(Entrywise):
     """The zero function, whose prox is the identity."""
 
     is_homogeneous: ClassVar[bool] = True
-
-    @property
-    def is_indicator(self) -> bool:
-        return True
+    is_indicator = True
 
     def _value(self, x: Array) -> Array:
         return jnp.zeros_like(x.real)

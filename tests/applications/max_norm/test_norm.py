@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.applications.max_norm import task
+from prisma_jax.applications.max_norm import MaxNormTask
 
 RNG = np.random.default_rng(0)
 NOISE, DIRECTION = RNG.normal(size=(2, 6, 4))
@@ -62,7 +62,7 @@ def test_vmapped_gradient_beside_a_bad_lane():
 
 def test_new_numbers_do_not_recompile(monkeypatch):
     pj.max_norm(W)
-    monkeypatch.setattr(task.MaxNormTask, "certify", lambda *_: pytest.fail("traced again"))
+    monkeypatch.setattr(MaxNormTask, "certify", lambda *_: pytest.fail("traced again"))
     with jax.debug_nans(True):
         pj.max_norm(DIRECTION.tolist(), tol=1e-3, max_steps=999)
 
