@@ -157,6 +157,7 @@ def test_gradients_under_shard_map_sum_over_the_devices_once():
         np.testing.assert_allclose(one, other, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_f_may_sum_over_the_devices_of_a_shard_map():
     def fit(A, b, lam=1.5):
         return pj.solve(X0, f=lambda x: jax.lax.psum(loss(b, A)(x), "i"), g=L1(lam), **BRIEF).x

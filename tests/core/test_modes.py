@@ -23,6 +23,7 @@ def flatten(x):
     return T.TotalVariation(0.5).prox(x, 1.0)
 
 
+@pytest.mark.slow
 def test_total_variation_without_jit():
     with jax.disable_jit():
         np.testing.assert_allclose(flatten(X), FLATTENED)
@@ -34,6 +35,7 @@ def test_total_variation_under_checkify():
     np.testing.assert_allclose(p, FLATTENED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SUBJECTS)
 def test_a_solve_on_device_arrays_passes_the_transfer_guard(name):
     data = jnp.asarray(SUBJECTS[name].data())

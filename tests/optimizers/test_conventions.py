@@ -86,6 +86,7 @@ def test_a_key_among_the_parameters_is_refused(make):
         make(0.1, **TERMS).init({"w": jnp.zeros(4), "rng": jax.random.PRNGKey(0)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [pytest.param(AxisType.Auto, marks=pytest.mark.slow), AxisType.Explicit]
 )

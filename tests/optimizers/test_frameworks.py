@@ -34,6 +34,7 @@ def test_a_parameter_is_an_array_to_every_kind_of_term():
     assert jax.tree.all(jax.tree.map(np.array_equal, boxed, plain))
 
 
+@pytest.mark.slow
 def test_a_gradient_reaches_a_modules_weight_through_a_solve():
     class Layer(nnx.Module):
         def __init__(self):
@@ -84,6 +85,7 @@ def test_a_penalty_for_each_leaf_says_that_flatten_hides_them():
         optimizer.init({"a": C, "b": C})
 
 
+@pytest.mark.slow
 @both
 def test_a_whole_module_as_params(make):
     model = eqx.nn.MLP(2, 1, width_size=2, depth=1, key=jax.random.key(0))
@@ -100,6 +102,7 @@ def test_a_rate_of_zero_moves_nothing(make):
     np.testing.assert_allclose(updates, 0, atol=1e-20)
 
 
+@pytest.mark.slow
 def test_a_constraint_trained_inside_a_module():
     term = T.Affine(jnp.ones((1, 3)), jnp.ones(1))
     gradient = eqx.filter_grad(lambda term: term.prox(C, 1.0)[0])(term)

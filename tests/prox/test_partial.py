@@ -66,6 +66,7 @@ def test_derivatives_are_those_of_the_full_operator(name):
     np.testing.assert_allclose(tangent, (ahead - behind) / 2e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_solve_with_too_small_a_rank():
     x, expected = problem("psd", np.linspace(5, 1, 20))
     weights = 1 + np.eye(N)

@@ -55,6 +55,7 @@ def test_in_a_pipeline_and_a_search():
     assert search.best_params_ == {"graphicallasso__alpha": 0.02}
 
 
+@pytest.mark.slow
 def test_failures_are_explained():
     constant = np.column_stack([X, np.full(len(X), 0.1)])
     for estimator in (GraphicalLasso(), GraphicalLassoCV()):

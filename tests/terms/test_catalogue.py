@@ -146,6 +146,7 @@ def test_lipschitz_constant_bounds_the_subgradients(name):
         assert slopes.max() > 100
 
 
+@pytest.mark.slow
 def test_single_precision(name):
     case, double = CASES[name], outputs(name)
 

@@ -41,6 +41,7 @@ def decompositions(fun):
     return text.count("prisma_jax_in_turn")
 
 
+@pytest.mark.slow
 @each
 def test_edited_leaves_are_the_new_term(name):
     make, expected = TERMS[name]

@@ -76,6 +76,7 @@ def test_any_step_gives_a_feasible_answer_and_a_true_gap(pursuit, dtype, kind):
     assert sol.steps < 1000, "a tolerance below rounding should stall"
 
 
+@pytest.mark.slow
 def test_history_is_true_at_every_step_and_changes_nothing(pursuit):
     A, b, w = pursuit.draw(density=1.0)
     plain = pj.basis_pursuit(A, b, weights=w)
@@ -144,6 +145,7 @@ def test_sparse_matrices_and_functions(pursuit, kind):
     pursuit.verify(image._replace(x=image.x.ravel()), A, b, w)
 
 
+@pytest.mark.slow
 def test_fourier_samples_in_32_bit_mode():
     rng = np.random.default_rng(0)
     x, kept = np.zeros(256, complex), rng.permutation(256)[:80]
@@ -154,6 +156,7 @@ def test_fourier_samples_in_32_bit_mode():
     np.testing.assert_allclose(sol.x, x, rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 def test_a_tiny_entry_does_not_hold_up_the_solve():
     rng = np.random.default_rng(0)
     A, x = rng.normal(size=(128, 400)), np.zeros(400)

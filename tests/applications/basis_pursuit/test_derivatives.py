@@ -60,6 +60,7 @@ def test_two_derivatives_with_complex_data_and_a_noise_bound(pursuit):
     np.testing.assert_allclose(hessian, difference(lambda p: both(p)[1], point, 1e-4), rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_forward_mode_reaches_what_a_function_closes_over(pursuit):
     A, b, w = pursuit.draw(density=1.0)
 
@@ -77,6 +78,7 @@ def test_forward_mode_reaches_what_a_function_closes_over(pursuit):
     assert np.isnan(moved(2.0, A[:, 3])[1][3]), "at a kink no linear rule fits a general move of b"
 
 
+@pytest.mark.slow
 def test_a_solve_and_its_gradient_export(pursuit):
     A, b, _ = (part.astype(np.float32) for part in pursuit.draw())
     loss = jax.value_and_grad(lambda A, b: jnp.sum(pj.basis_pursuit(A, b, sigma=0.1).x), (0, 1))

@@ -42,6 +42,7 @@ def test_bad_input_is_named(changes, error, message):
         pj.basis_pursuit(**({"A": A, "b": b} | changes))
 
 
+@pytest.mark.slow
 def test_one_column_given_as_lists_integers_and_frames():
     for A, b in [
         ([[2], [4]], [3, 6]),

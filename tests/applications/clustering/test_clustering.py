@@ -88,6 +88,7 @@ def test_vmapped_derivatives_beside_a_bad_lane():
     np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 2e-5, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [pj.max_norm, lambda A: pj.max_norm_clustering(A).value])
 def test_solve_and_gradient_lower_for_accelerators(value):
     export = jax.export.export(jax.jit(jax.value_and_grad(value)), platforms=["cuda", "tpu"])

@@ -23,6 +23,17 @@ def slope(fun, step):
     return (fun(step) - fun(-step)) / (2 * step)
 
 
+def test_the_value_has_the_gradient_of_soft_thresholding_in_each_lane():
+    def value(entry, lam):  # λ·|w| + (w − entry)² is least at λ·|entry| − λ²/4
+        M = jnp.full((7, 9), jnp.nan).at[2, 3].set(entry)
+        return pj.max_norm_completion(M, lam, rank=2, tol=1e-10).value
+
+    entries = np.array([-3.0, 2.0])
+    slopes = jax.jit(jax.vmap(jax.grad(value, (0, 1)), (0, None)))(entries, 1.0)
+    np.testing.assert_allclose(slopes, [np.sign(entries), abs(entries) - 0.5], rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_lanes_equal_solo_runs(draw):
     Ms = np.stack([draw(0), draw(1), draw(2) * np.inf, draw(3), draw(4)])
     lams = np.array([8.0, 1e-4, 1.0, -1.0, 1e3])
@@ -50,6 +61,7 @@ def test_gradients_match_finite_differences(draw, seen, lam):
     np.testing.assert_allclose(in_lam, along_lam, rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_at_zero_lam_there_is_no_derivative(draw):
     assert np.isnan(jacobian(draw(), 0.0, WEIGHTS)[1]).all()
 
@@ -69,6 +81,7 @@ def test_second_derivatives_of_triplets(draw):
     np.testing.assert_allclose(second, expected, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_solve_and_gradient_lower_for_accelerators():
     def both(M, rows, cols):
         dense = pj.max_norm_completion(M, 1.0)

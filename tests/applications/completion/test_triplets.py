@@ -68,6 +68,7 @@ def test_bad_input_is_named(change, error, name):
         pj.max_norm_factorization(**(good | change))
 
 
+@pytest.mark.slow
 def test_too_small_a_rank_is_an_open_gap_with_a_true_history():
     best = solve(ROWS, COLS, VALUES, 3.0).value
     with pytest.warns(pj.ConvergenceWarning, match="raise rank"):
@@ -78,6 +79,7 @@ def test_too_small_a_rank_is_an_open_gap_with_a_true_history():
     assert sol.history.value[0] > sol.history.value[-1] == sol.value
 
 
+@pytest.mark.slow
 def test_no_array_is_as_large_as_the_matrix():
     def largest(jaxpr):
         inner = [largest(sub) for sub in jax.extend.core.subjaxprs(jaxpr)]

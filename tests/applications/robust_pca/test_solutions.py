@@ -162,6 +162,7 @@ def test_prisma_is_the_papers_algorithm_with_the_papers_a():
     assert np.all(sol.history.value - 50 * optimum("noise") <= sol.history.gap)
 
 
+@pytest.mark.slow
 def test_recentred_and_a_warm_start_across_methods():
     sol = pj.robust_pca(HOLES, method=pj.Recentred(), warm_start=pj.robust_pca(HOLES, tol=1e-2))
     assert sol.converged and sol.value == pytest.approx(optimum("holes"), rel=1e-6)

@@ -53,6 +53,7 @@ def test_derivatives_at_exact_recovery_where_the_dual_is_not_unique():
     assert np.isnan(slopes(LOW_RANK + SPARSE, 0.3, everything, DIRECTION, 0.0)[0][1])
 
 
+@pytest.mark.slow
 def test_the_hessian_of_the_value():
     def value(t):
         return pj.robust_pca(M + t[0] * DIRECTION, 0.25 + t[1], MASK, tol=1e-12).value
@@ -97,6 +98,7 @@ def test_solve_and_gradient_lower_for_accelerators_at_full_precision():
         assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_rows_stay_on_their_devices(axis_type):
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(axis_type,))
