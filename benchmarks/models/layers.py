@@ -97,7 +97,10 @@ def audit(name: str, count: int, batch: int | None) -> Audit:
 
 
 def control_loop(start: Array, *, warm: bool, length: int = 40) -> pj.Solution:
-    """Steer two double integrators to rest, planning 15 steps ahead. Returns every plan."""
+    """Steer two double integrators to rest, planning 15 steps ahead. Returns every plan.
+
+    A warm start is the last plan and its multipliers, shifted by one tick.
+    """
     horizon = 15
     A, B = np.kron(np.eye(2), [[1, 0.2], [0, 1]]), np.kron(np.eye(2), [[0.02], [0.2]])
     moves = np.eye(4 * horizon) - np.kron(np.eye(horizon, k=-1), A)
@@ -110,10 +113,17 @@ def control_loop(start: Array, *, warm: bool, length: int = 40) -> pj.Solution:
         g, h = Composed(Box(b, b), dynamics), Box(-limit, limit)
         return pj.solve(jnp.zeros(6 * horizon), f=lambda z: cost @ z**2, g=g, h=h, **options)
 
-    def advance(carry: tuple[Array, pj.Solution], _: None) -> tuple[Any, pj.Solution]:
+    def shifted(z: Array) -> Array:
+        """By one tick: the states, and then the forces if there are any."""
+        ticks = (part.reshape(horizon, -1) for part in jnp.split(z, [4 * horizon]))
+        return jnp.concatenate([jnp.concatenate([part[1:], part[-1:]]).ravel() for part in ticks])
+
+    def advance(carry: tuple[Array, Any], _: None) -> tuple[Any, pj.Solution]:
         position, last = carry
         sol = plan(position, warm_start=last if warm else None)
-        return (A @ position + B @ sol.x[4 * horizon : 4 * horizon + 2], sol), sol
+        x, u, v = jax.tree.map(shifted, (sol.state.x, sol.state.u, sol.state.v))
+        position = A @ position + B @ sol.x[4 * horizon : 4 * horizon + 2]
+        return (position, sol.state._replace(x=x, u=u, v=v)), sol
 
-    first = jax.jit(lambda start: plan(start, max_steps=0))(start)  # for its shapes
+    first = jax.jit(lambda start: plan(start, max_steps=0).state)(start)  # for its shapes
     return lax.scan(advance, (start, first), length=length)[1]

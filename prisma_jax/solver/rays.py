@@ -12,6 +12,7 @@ from prisma_jax.core.kernels import reduced
 from prisma_jax.methods.scaling import Scaling, equilibrate
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver.status import Status
+from prisma_jax.solver.termination.gap import may_have_gap
 
 # As powers of eps: what counts as zero in a certificate's equations, and what as clearly not.
 _ZERO, _CLEAR = 0.8, 0.45
@@ -50,7 +51,14 @@ def _separates(stacked: Stacked, scaling: Scaling, u: Array) -> Array:
     margin, size, unbalanced, peak = reduced(
         [-y * z, abs(y) * (abs(z) + length * rows)], [abs(stacked.pull(y) * units), abs(y * rows)]
     )
-    return (unbalanced <= eps**_ZERO * peak) & (margin > eps**_CLEAR * size)
+    proved, h = (unbalanced <= eps**_ZERO * peak) & (margin > eps**_CLEAR * size), stacked.problem.h
+    if h is None or not h.is_indicator or not may_have_gap(stacked.problem, stacked.like):
+        return proved
+    # The support function of a bounded h takes up whatever the rows of g leave unbalanced.
+    y = jnp.where(jnp.arange(len(y)) < stacked.smoothed, y, 0)
+    support, inside = h.conjugate(stacked.variable(-stacked.pull(y)))
+    margin, size = reduced([-y * z, abs(y) * (abs(z) + length * rows)])
+    return proved | (inside & (margin - support > eps**_CLEAR * (size + abs(support))))
 
 
 def _falls_for_ever(stacked: Stacked, scaling: Scaling, x: Array) -> Array:

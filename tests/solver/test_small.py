@@ -97,6 +97,49 @@ def test_warm_starts_save_steps_along_a_control_loop():
     assert_allclose(warm.x, cold.x, atol=1e-5)
 
 
+@slow
+def test_a_warm_plan_converges_while_a_speed_limit_holds_every_force_at_zero():
+    """The multipliers are large, x is nearly zero, and so no force does any work."""
+    lags = np.subtract.outer(np.arange(20), np.arange(20))
+    to_speed, to_position = np.float32([0.2 * (lags >= 0), 0.04 * np.maximum(lags + 0.5, 0)])
+
+    def plan(position, speed, **options):
+        coasting = position + speed * np.float32(0.2 * np.arange(1, 21))
+
+        def f(force):
+            return jnp.sum((coasting + to_position @ force) ** 2) + 0.1 * force @ force
+
+        g = Composed(Box(-1 - speed, 1 - speed), to_speed)
+        return pj.solve(0 * coasting, f=f, g=g, h=Box(-1.0, 1.0), **options)
+
+    def tick(carry, _):
+        (position, speed), last = carry
+        sol = plan(position, speed, warm_start=last)
+        cart = position + 0.2 * speed + 0.02 * sol.x[0], speed + 0.2 * sol.x[0]
+        return (cart, sol), sol.converged
+
+    def drive(position):
+        cart = position, 0 * position
+        return jax.lax.scan(tick, (cart, plan(*cart, max_steps=0)), length=25)[1]
+
+    assert jax.lax.map(drive, np.arange(3, 9, 0.25, dtype="f4")).all()
+
+
+@slow
+def test_caps_that_leave_the_simplex_short_are_infeasible_in_float32():
+    rng = np.random.default_rng(0)
+    caps, scores = rng.uniform(0.15, 0.24, (60, 4)), 0.3 * rng.normal(size=(60, 20))
+    sectors = np.kron(np.eye(4), np.ones(5)).astype("f4")
+
+    def status(data):
+        g = Composed(Box(upper=data[0]), sectors)
+        return pj.solve(0 * data[1], f=lambda w: w @ (w / 2 - data[1]), g=g, h=Simplex()).status
+
+    assert (
+        jax.lax.map(status, (caps.astype("f4"), scores.astype("f4"))) == pj.Status.INFEASIBLE
+    ).all()
+
+
 def test_a_broken_warm_start_is_a_cold_one():
     broken = jax.tree.map(lambda leaf: leaf * jnp.nan if leaf.ndim else leaf, lasso().state.x)
     sol = lasso(warm_start=lasso()._replace(state=lasso().state._replace(x=broken)))

@@ -170,7 +170,4 @@ def test_a_slice_of_the_hunt(family, dtype, least):
     assert not [found for found in findings if found.false or found.wrong_slope]
     assert np.mean([found.status == pj.Status.CONVERGED for found in findings]) >= least
     assert np.mean([np.isfinite(found.slope_error) for found in findings]) > 0.3
-    excused = [found.seed for found in findings if found.excused]
-    if excused and dtype == "float32":
-        pytest.xfail(f"a constant in f beside a large intercept hides an error: seeds {excused}")
-    assert not excused
+    assert not [found.seed for found in findings if found.excused]

@@ -92,8 +92,9 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     is_far = (abs(value) > curved) & (own > eps**1.5 * model.at_origin)
     noise = eps * (kinks + least * forces + size) + lost + jnp.where(is_far, 0, curved)
     hidden = jnp.where(is_far, eps**2 * bent, 0)
-    # A constant in f is no magnitude. A shift of x inflates ``bent``, so only a little of that is.
-    objective = jnp.minimum(abs(value), size + work + eps * rounding.visible(x) * bent)
+    # A constant in f is no magnitude. A shift of x inflates the last two, so only a little counts.
+    inflated = eps * bent + least * forces
+    objective = jnp.minimum(abs(value), size + work + rounding.visible(x) * inflated)
     objective = jnp.where(objective > noise, objective, len(x) * energy)  # zero has no digits
     # An entry that is only rounding may have a huge cost. Beside real work, that is an error.
     real = jnp.clip(abs(value), rounding.visible(x) * (work + size), work + size)
