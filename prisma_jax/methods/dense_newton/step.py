@@ -93,8 +93,10 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     allowed = kkt.OBJECTIVE * tol * found.objective + found.rounding
     excuse = tree.ratio((rounding.accumulation(tol) * found.force) ** 2, allowed)
     x, curvature = jnp.where(local, inside, s.x), dense.diagonal(hessian)
-    # A variable with no cost has no faint slope to find, only the rounding of the multipliers.
-    excuse += jnp.where((curvature == 0) & (gradient == 0), eps**1.25 * weights, 0)
+    # Nor may it carry a variable with no curvature so far that Md is lost in rounding. One with no
+    # cost either feels only the rounding of the multipliers, whatever its own forces.
+    stiff = jnp.where(gradient == 0, weights, found.force * jnp.sqrt(weights / energy))
+    excuse += jnp.where(curvature == 0, eps * rounding.visible(tol) * stiff, 0)
     rho = jnp.where(local, eps**1.5, s.round.rho) * weights + jnp.where(decides, excuse, 0)
     extended = gradient if model.is_quadratic else gradient + hessian @ (x - inside)
     ahead = block_product(W, jnp.where(local, found.primal, 0))
