@@ -34,6 +34,14 @@ class Scaling(NamedTuple):
     curvature: Array  # about the diagonal of ∇²f
 
 
+class _Pass(NamedTuple):
+    scaling: Scaling
+    change: Array  # of each unit, for the next pass
+    moved: Array  # its logarithm, less the common one
+    frozen: Array
+    left: Array
+
+
 def magnitude(apply: Map, sizes: Array, count: int = _PROBES, draw: ArrayLike = 0) -> Array:
     """For the matrix A of a linear map, about √(Σⱼ Aᵢⱼ²·sizesⱼ²): a product that cannot cancel.
 
@@ -49,7 +57,8 @@ def magnitude(apply: Map, sizes: Array, count: int = _PROBES, draw: ArrayLike = 
 
     indices = (count * draw + jnp.arange(count, dtype=jnp.int32)).astype(jnp.uint32)
     if sizes.size < _MANY_ENTRIES:
-        return jnp.sqrt(jnp.mean(jax.vmap(squares)(indices), axis=0))
+        # On a CPU, a mean over the first axis can take a hundred times as long as this product.
+        return jnp.sqrt(jnp.full(count, 1 / count, sizes.dtype) @ jax.vmap(squares)(indices))
     none = jnp.zeros_like(jax.eval_shape(apply, sizes))
     return jnp.sqrt(lax.scan(lambda total, i: (total + squares(i), None), none, indices)[0] / count)
 
@@ -77,26 +86,36 @@ def typical_force(force: Array, x: Array, units: Array) -> Array:
 def equilibrate(stacked: Stacked, hessian: Map, probes: int = _PROBES) -> Scaling:
     """Ruiz's equilibration (2001) of the optimality system, with Euclidean lengths.
 
-    Each pass draws new probes, or it would chase the error of the last.
+    Each pass draws new probes, or it would chase the error of the last. A sparse matrix may have
+    no balance: a column that fills its rows stays as long whatever its unit. That unit would drift
+    for ever, so it is frozen once a move has left two thirds of its imbalance.
     """
     ones = jnp.ones(stacked.unknowns, tree.real_dtype(stacked.like))
     of_g = jnp.arange(stacked.rows) < stacked.smoothed
 
-    def improve(carry: tuple[Scaling, Array, Array]) -> tuple[Scaling, Array, Array]:
-        (units, _, _), change, left = carry
-        units = units * change
+    def columns(units: Array, rows: Array, draw: Array) -> Array:
+        """Their squared lengths. Those that the prox of h couples have one unit, so one length."""
+        lengths = units * magnitude(stacked.pull, jnp.where(of_g, 1 / rows, 0), probes, draw)
+        squares = lengths**2 * (stacked.unknowns / stacked.smoothed)
+        if stacked.problem.h is None:
+            return squares
+        padded = jnp.concatenate([rows[: stacked.smoothed], tree.positive_or(squares, 1)])
+        return jnp.where(squares > 0, stacked.tied(padded)[stacked.smoothed :], 0)
+
+    def improve(carry: _Pass) -> _Pass:
+        units, left = carry.scaling.variables * carry.change, carry.left
         rows = tree.positive_or(magnitude(stacked.image, units, probes, left), 1)
         curvature = magnitude(hessian, units, probes, left) / units
         squares = curvature * units**2
         if stacked.smoothed:
-            columns = units * magnitude(stacked.pull, jnp.where(of_g, 1 / rows, 0), probes, left)
-            squares = jnp.maximum(squares, columns**2 * (stacked.unknowns / stacked.smoothed))
-        change = lax.rsqrt(tree.positive_or(squares, 1))
-        # The size of f is one factor for all, which needs no second pass.
-        common = jnp.exp(jnp.mean(jnp.log(change)))
-        off = abs(jnp.log(change / common)) > math.log(_TOLERATED)
-        change = jnp.where(off, change, common)
-        return Scaling(units, rows, curvature), change, jnp.where(jnp.any(off), left - 1, 0)
+            squares = jnp.maximum(squares, columns(units, rows, left))
+        logs = -jnp.log(tree.positive_or(squares, 1)) / 2
+        common = jnp.mean(logs)  # the size of f is one factor for all, which needs no second pass
+        frozen = carry.frozen | (abs(logs - common - carry.moved) < abs(carry.moved) / 3)
+        off = (abs(logs - common) > math.log(_TOLERATED)) & ~frozen
+        moved, left = jnp.where(off, logs - common, 0), jnp.where(jnp.any(off), left - 1, 0)
+        return _Pass(Scaling(units, rows, curvature), jnp.exp(common + moved), moved, frozen, left)
 
-    first = Scaling(ones, jnp.ones(stacked.rows, ones.dtype), ones), ones, jnp.int32(_MOST_PASSES)
-    return lax.while_loop(lambda carry: carry[2] > 0, improve, first)[0]
+    plain = Scaling(ones, jnp.ones(stacked.rows, ones.dtype), ones)
+    first = _Pass(plain, ones, 0 * ones, ones < 0, jnp.int32(_MOST_PASSES))
+    return lax.while_loop(lambda carry: carry.left > 0, improve, first).scaling

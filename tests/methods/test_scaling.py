@@ -3,12 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from prisma_jax.core import tree
 from prisma_jax.methods import rescaled
 from prisma_jax.methods.problem import Problem
-from prisma_jax.methods.scaling import magnitude
-from prisma_jax.terms import L1, Composed
+from prisma_jax.methods.scaling import equilibrate, magnitude
+from prisma_jax.methods.stacked import Stacked
+from prisma_jax.terms import L1, PSD, Box, Composed
 
 
 def test_a_row_that_cancels_to_zero_has_no_size_in_optimised_code():
@@ -27,3 +29,12 @@ def test_the_probes_noise_leaves_an_evenly_scaled_grid_alone():
     problem = Problem(f=lambda x: jnp.sum(x**2) / 100, g=g)
     units = jax.jit(rescaled.choose)(problem, np.ones((36, 36)))
     np.testing.assert_array_equal(tree.to_vector(units), 1)
+
+
+@pytest.mark.parametrize(("h", "spread"), [(Box(0.0, 1.0), 1e3), (PSD(), 1.0)])
+def test_units_do_not_drift_where_no_balance_exists(h, spread):
+    """The diagonal has a row for each entry, and the rest share one. Each pass moved them 40×."""
+    rows = Composed(Box(0.0, 1.0), lambda X: jnp.append(jnp.diag(X), jnp.sum(X)))
+    stacked = Stacked(Problem(g=rows, h=h), np.zeros((40, 40)))
+    units = jax.jit(lambda: equilibrate(stacked, jnp.zeros_like).variables)()
+    assert units.max() <= spread * units.min()
