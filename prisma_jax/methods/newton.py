@@ -68,6 +68,7 @@ _EXPECTED, _BETA_SHRINKS, _RHO_SHRINKS = 0.25, 100.0, 10.0
 _BETA_CREEPS = 2.0
 
 # Rounds that may pass without halving the residual: enough for ρ to shrink through a precision.
+# Four unfinished ones use it up too, since each is as dear as many others.
 _PATIENCE = 20
 
 
@@ -166,7 +167,7 @@ class Newton(Method):
         solved |= s.taken + 1 >= _longest_round(x.size)
         s = s._replace(x=x, predicted=y + damped(along), taken=s.taken + 1)
         s = s._replace(owed=products // _PRODUCTS_A_STEP)
-        return tree.where(solved, _end_round(s, y_new), s)
+        return tree.where(solved, _end_round(stacked, s, y_new), s)
 
     def stalled(self, state: NewtonState) -> Array:
         """Without progress; or x or u has grown past all precision, as with no solution."""
@@ -251,10 +252,23 @@ def _secants(stacked: Stacked, s: NewtonState, z: Array, y: Array, stiffness: Ma
     change = y - (w - there) / steps
     change = jnp.where(abs(change) * steps > rounding.cancellation(w) * abs(w), change, 0)
     slopes = jnp.clip(tree.ratio(change, z - there + s.beta * change), 0, 1 / s.beta)
+    alone = np.concatenate([np.zeros(0, bool), *(np.full(*block) for block in _blocks(stacked))])
+    return jnp.where(alone & (stiffness(s.beta) < 0.5), slopes, 0)
+
+
+def _blocks(stacked: Stacked) -> list[tuple[int, bool]]:
+    """The number of rows of each term, and whether its prox treats each alone."""
     pairs = zip(stacked.terms, stacked.arguments, strict=True)
-    alone = [np.full(tree.size(like), is_entrywise(term, like)) for term, like in pairs]
-    is_flat = np.concatenate([np.zeros(0, bool), *alone]) & (stiffness(s.beta) < 0.5)
-    return jnp.where(is_flat, slopes, 0)
+    return [(tree.size(like), is_entrywise(term, like)) for term, like in pairs]
+
+
+def _worst_by_term(stacked: Stacked, residuals: Array) -> Array:
+    """Rows that a prox may couple share their β, so each counts as the worst of its term."""
+    parts, rest = [residuals[:0]], residuals
+    for size, is_alone in _blocks(stacked):
+        own, rest = rest[:size], rest[size:]
+        parts.append(own if is_alone else jnp.full_like(own, jnp.max(own, initial=0)))
+    return jnp.concatenate(parts)
 
 
 def _direction(
@@ -312,16 +326,17 @@ def _rounding_error(s: NewtonState, w: Array, stiffness: Map) -> Array:
     return (4 * rounding.eps(w)) ** 2 * (abs(stiffness(size)) @ size + s.curvature @ s.x**2)
 
 
-def _end_round(s: NewtonState, y: Array) -> NewtonState:
+def _end_round(stacked: Stacked, s: NewtonState, y: Array) -> NewtonState:
     """Move u and the centre, and review β and ρ."""
     old, eps, (length, force) = s.schedule, rounding.eps(y), s.natural
     primal, move = abs(s.beta * (y - s.u)), typical((s.x - s.centre) / s.units)
     noise = rounding.cancellation(y) * (s.image_size + abs(s.beta * s.u) + 1e-3 * length * s.rows)
-    missed = jnp.where(primal > noise, primal / s.rows, 0)
+    missed = _worst_by_term(stacked, jnp.where(primal > noise, primal / s.rows, 0))
     worst = jnp.max(missed, initial=0)
     most = tree.cast(jnp.where(s.taken > _HARD_ROUND, _BETA_CREEPS, _BETA_SHRINKS), y)
     factor = jnp.maximum(most * tree.ratio(missed, worst), 1)
-    beta = jnp.where(primal > _EXPECTED * old.primal, old.beta / factor, old.beta)
+    before = _worst_by_term(stacked, old.primal / s.rows)
+    beta = jnp.where(missed > _EXPECTED * before, old.beta / factor, old.beta)
     # A small β magnifies rounding, and makes a round hard. The y of an unfinished one is no good.
     unfinished = s.taken >= _longest_round(s.x.size)
     beta = jnp.where((worst > 0) & ~unfinished, beta, _RHO_SHRINKS * old.beta)
@@ -338,7 +353,7 @@ def _end_round(s: NewtonState, y: Array) -> NewtonState:
         rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
         primal=primal,
         move=move,
-        progress=old.progress.after(residual),
+        progress=old.progress.after(residual, jnp.where(unfinished, _PATIENCE // 4, 1)),
     )
     y = jnp.where(unfinished, s.u, y)
     return s._replace(u=y, centre=s.x, taken=jnp.int32(0), schedule=schedule)

@@ -5,7 +5,6 @@ changing them rounds nothing, and are one wherever the problem is well scaled al
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -36,6 +35,20 @@ class Units(NamedTuple):
     x: Tree
     rows: tuple[Tree, ...]
 
+    @property
+    def inverse(self) -> "Units":
+        """The units that lead from the problem to the rescaled one."""
+        return jax.tree.map(jnp.reciprocal, self)
+
+    def point(self, x: Tree) -> Tree:
+        """A point of the rescaled problem, as one of the problem."""
+        return _times(self.x, x)
+
+    def state(self, state: State) -> State:
+        """Likewise. The method's own variables stay as they are."""
+        u = tuple(map(_over, self.rows, state.u))
+        return state._replace(x=self.point(state.x), u=u, v=_over(self.x, state.v))
+
 
 def choose(problem: Problem, x: Tree, weights: Tree = None) -> Units:
     """Equilibrate the Hessian at x and the maps of g, as far as the terms allow.
@@ -52,14 +65,13 @@ def choose(problem: Problem, x: Tree, weights: Tree = None) -> Units:
             found = tree.moduli(stacked.variable(equilibrate(stacked, hessian, _PROBES).variables))
         else:
             found = jax.tree.map(jax.lax.rsqrt, weights)
-        of_x = _rounded(found, _typical(tree.to_vector(found)))
+        of_x = _rounded(found)
     units = as_vector(of_x, x)
 
     def rows_of(term: Term, like: Tree) -> Tree:
         image = unwrap(term)[1]
         lengths = magnitude(lambda x: tree.to_vector(image(stacked.variable(x))), units, _PROBES)
-        lengths = tree.moduli(tree.from_vector(lengths, like))
-        return _rounded(lengths, _typical(tree.to_vector(lengths)))
+        return _rounded(tree.moduli(tree.from_vector(lengths, like)))
 
     parts = zip(problem.g, stacked.arguments, free, mapped, strict=False)
     rows = (
@@ -78,15 +90,11 @@ def as_vector(units: Tree, x: Tree) -> Array:
     )
 
 
-def _typical(sizes: Array) -> Array:
-    """The geometric mean of the positive sizes."""
-    logs = jnp.log(tree.positive_or(sizes, 1))
-    return jnp.exp(
-        tree.ratio(jnp.sum(logs), jnp.sum(tree.positive_or(sizes, 0) > 0, dtype=logs.dtype))
-    )
+def _rounded(sizes: Tree) -> Tree:
+    """Relative to the geometric mean of the positive ones."""
+    every = tree.positive_or(tree.to_vector(sizes), 0)
+    typical = jnp.exp(jnp.mean(jnp.log(every), where=every > 0))
 
-
-def _rounded(sizes: Tree, typical: Array) -> Tree:
     def power_of_two(leaf: Array) -> Array:
         exponent = jnp.log2(tree.positive_or(leaf / typical, 1))
         exponent = jnp.where(abs(exponent) > math.log2(_ALIKE), jnp.round(exponent), 0)
@@ -109,31 +117,6 @@ def rescale(problem: Problem, units: Units) -> Problem:
         f = f._replace(fun=_Function(f, units.x), lipschitz=None)
     g, h = tuple(map(of_g, problem.g, units.rows)), problem.h
     return problem._replace(f=f, g=g, h=None if h is None else _in_units(h, units.x))
-
-
-def point_in_units(x: Tree, units: Units) -> Tree:
-    """x̃."""
-    return _over(units.x, x)
-
-
-def point_from_units(x: Tree, units: Units) -> Tree:
-    """Undo ``point_in_units``."""
-    return _times(units.x, x)
-
-
-def to_units(state: State, units: Units) -> State:
-    """A state of the problem, as one of the rescaled problem."""
-    return _converted(state, units, _over, _times)
-
-
-def from_units(state: State, units: Units) -> State:
-    """Undo ``to_units``. The method's own variables stay as they are."""
-    return _converted(state, units, _times, _over)
-
-
-def _converted(state: State, units: Units, primal: Callable, dual: Callable) -> State:
-    u = tuple(map(dual, units.rows, state.u))
-    return state._replace(x=primal(units.x, state.x), u=u, v=dual(units.x, state.v))
 
 
 def _times(units: Tree, x: Tree) -> Tree:

@@ -23,6 +23,7 @@ from prisma_jax.solver.sensitivity import differentiate
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import Status
 from prisma_jax.solver.termination import checks, decrement
+from prisma_jax.solver.termination.errors import Criteria, multipliers
 
 # A check costs about as much as a first-order step.
 CHECK_EVERY = 10
@@ -52,7 +53,7 @@ class Chosen(Task):
         return (self._steps,)
 
     def _steps(self, state: State, steps: Array, tol: Array) -> Stage:
-        criteria = checks.Criteria(checks.kind_of(self.problem, self.x0))
+        criteria = Criteria(checks.estimate_for(self.problem, self.x0))
 
         def check(state: State, at: Occasion) -> Check:
             keeps_v = self.method.keeps_v
@@ -81,7 +82,7 @@ class Chosen(Task):
         return self._solution(run, *run.state, first_order_steps=run.steps)
 
     def _is_image(self) -> bool:
-        return checks.kind_of(self.problem, self.x0) is decrement.Kind.IMAGE
+        return checks.estimate_for(self.problem, self.x0) is decrement.Estimate.TRUNCATED
 
     def _solution(self, run: Run, state: State, errors: kkt.Errors, **steps: Array) -> Solution:
         problem, fixed = self.problem, lax.stop_gradient(self.problem)
@@ -89,7 +90,7 @@ class Chosen(Task):
         x, value = report.polish(fixed, state, value)
         run, found, v = report.with_value(run, value), None, state.v
         if not self._is_image():
-            found = decrement.multipliers(Stacked(fixed, x), state.x, state.u)
+            found = multipliers(Stacked(fixed, x), state.x, state.u)
         if not self.method.keeps_v:
             force = tree.add(fixed.value_and_gradient(x)[1], fixed.pull_back(state.u, x))
             v = tree.scale(-1, force)

@@ -22,6 +22,7 @@ from prisma_jax.methods.recentred import Recentred, Relaxed
 from prisma_jax.methods.relaxed import RelaxedMemory
 from prisma_jax.methods.rescaled import Units
 from prisma_jax.methods.stacked import Stacked
+from prisma_jax.methods.stall import Progress
 from prisma_jax.methods.state import State
 from prisma_jax.solver import rays, report, resumable
 from prisma_jax.solver.chosen import CHECK_EVERY, Chosen, Still
@@ -30,13 +31,14 @@ from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination import checks, residuals
-from prisma_jax.solver.termination.decrement import Kind
+from prisma_jax.solver.termination.decrement import Estimate
+from prisma_jax.solver.termination.errors import Criteria
 from prisma_jax.terms.entrywise import SquaredL2
 from prisma_jax.terms.variables import matched
 
 # A gap is a proof. Where only plain steps run, whose last digits are the dearest, it need by
 # default be only just within the promise: this multiple of tol.
-_GAP_SLACK = 90.0
+_SLACK = 90.0
 
 # A derivative needs the active set and not only the value, so it aims at this share of tol.
 _DERIVATIVE_AIM = 0.1
@@ -45,9 +47,9 @@ _DERIVATIVE_AIM = 0.1
 # holds some fifty copies of x.
 MOST_FOR_MEMORY = 250_000
 
-# First-order steps go on as long as each window of steps gains a digit. Two windows take about as
-# long as Newton's method would: this many steps each, and one more for every two unknowns.
-_WINDOW, _DIGIT = 150, 10.0
+# First-order steps may take about as long over one digit as Newton's method would over all: this
+# many steps, and one more for every two unknowns.
+_PATIENCE = 200
 
 # Short of this residual a first-order dual point can be huge along directions that cancel, and
 # would stay so. Newton's method then finds its own; and under constraints, its own x too.
@@ -71,10 +73,10 @@ class Standing(NamedTuple):
 class Large(Chosen):
     """``method`` is a ``Recentred``, which has arranged ``problem``."""
 
-    gap_slack: Array
+    slack: Array
     aim: Array
     squares: SquaredL2 | None  # f, on the denoising route
-    kind: Kind = static()
+    estimate: Estimate = static()
     is_image: bool = static()
 
     @classmethod
@@ -82,19 +84,19 @@ class Large(Chosen):
         cls, problem: Problem, x0: Tree, places: Any, has_tol: bool, squares: SquaredL2 | None
     ) -> "Large":
         """The task. What it makes of a gap and of a derivative depends on whether tol was given."""
-        kind, one = checks.kind_of(problem, x0), jnp.ones((), tree.real_dtype(x0))
-        is_image, is_huge = kind is Kind.IMAGE, tree.size(x0) > MOST_FOR_MEMORY
-        method = Recentred(memory=0) if is_huge else Recentred()
-        if is_image or squares:
-            method = Relaxed(memory=0)
-        if squares and [leaf.ndim for leaf in jax.tree.leaves(squares.weight)] == [0]:
-            kind = Kind.DENOISING
-        slack, aim = one, one
-        if not (has_tol or kind is Kind.DENOISING):
+        estimate = checks.estimate_for(problem, x0)
+        is_image = estimate is Estimate.TRUNCATED
+        is_lean = is_image or tree.size(x0) > MOST_FOR_MEMORY
+        method = Recentred(memory=0) if is_lean else Recentred()
+        method = Relaxed(memory=0) if is_image or squares else method
+        slack = aim = one = jnp.ones((), tree.real_dtype(x0))
+        if _has_one_weight(squares):  # It has a gap unless that is zero, so compile little more.
+            estimate = Estimate.RADIUS
+        elif not has_tol:
             moves = is_differentiated(problem)
-            slack = jnp.where(moves, one, _GAP_SLACK if method.memory == 0 and not squares else one)
+            slack = jnp.where(moves, one, _SLACK if is_lean else one)
             aim = jnp.where(moves, _DERIVATIVE_AIM, one)
-        return cls(problem, method, x0, places, slack, aim, squares, kind, is_image)
+        return cls(problem, method, x0, places, slack, aim, squares, estimate, is_image)
 
     @property
     def route(self) -> str:
@@ -110,23 +112,23 @@ class Large(Chosen):
     def _weights(self) -> Tree:
         return jax.tree.map(jnp.real, matched(self.squares.weight, self.x0, "weight"))  # type: ignore[union-attr]
 
-    def _in_units(self, units: Units) -> tuple[Problem, checks.Criteria]:
+    def _in_units(self, units: Units) -> tuple[Problem, Criteria]:
         """The rescaled problem, and its test."""
         problem, weights, lipschitz = rescaled.rescale(self.problem, units), None, None
         if self.squares:
             weights = self._weights()
-            if self.kind is Kind.DENOISING:  # a number spares each check an array
+            if _has_one_weight(self.squares):  # a number spares each check an array
                 weights = jax.tree.map(lambda leaf: leaf.ravel()[0], weights)
             elif units.x is not None:
                 weights = tree.times(units.x, tree.times(units.x, weights))
             lipschitz = jnp.stack([jnp.max(leaf) for leaf in jax.tree.leaves(weights)]).max()
         if isinstance(self.method, Relaxed) and problem.f is not None:
             problem = problem._replace(f=problem.f._replace(lipschitz=lipschitz))
-        return problem, checks.Criteria(self.kind, weights, self.gap_slack, self.aim, units.x)
+        return problem, Criteria(self.estimate, weights, self.slack, self.aim, units.x)
 
     def start(self, earlier: Tree) -> Standing:
         units, x0, h = Units(None, (None,) * len(self.problem.g)), self.x0, self.problem.h
-        if self.kind is Kind.DENOISING:
+        if _has_one_weight(self.squares):
             center = matched(self.squares.center, x0, "center")  # type: ignore[union-attr]
             x0 = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), center, x0)
         elif self.squares:
@@ -134,8 +136,10 @@ class Large(Chosen):
         elif not self.is_image:
             inside = h.prox(x0, 1.0) if h is not None and h.is_indicator else x0
             units = rescaled.choose(self.problem, inside)
-        problem, x0 = self._in_units(units)[0], rescaled.point_in_units(x0, units)
-        state = resumable.start(problem, self.method, x0, earlier.to_units(units))
+        problem, x0 = self._in_units(units)[0], units.inverse.point(x0)
+        if earlier.state is not None:
+            earlier = earlier._replace(state=units.inverse.state(earlier.state))
+        state = resumable.start(problem, self.method, x0, earlier)
         far, zero, ray = jnp.full_like(state.beta, jnp.inf), jnp.int32(0), None
         if self._has_newton:
             ray = tree.to_vector(x0), jnp.zeros(Stacked(problem, x0).rows, far.dtype)
@@ -143,18 +147,23 @@ class Large(Chosen):
         return Standing(state, units, errors, far, far, zero, jnp.asarray(False), zero, ray)
 
     def stages(self) -> Sequence[StageMaker]:
-        """A first stage cannot be run again, so it only starts, and the steps compile once."""
+        """A first stage cannot be run again, so it only starts, and the steps compile once.
+
+        Newton's method has a second turn. Where the multipliers have no bound, first-order steps
+        raise them safely, and it then has only the dual residual to remove.
+        """
         if not self._has_newton:
             return (self._first_order,)
-        second = (self._newton,) if self.kind is Kind.DENOISING else (self._newton, self._diagnosis)
-        return self._begin, self._first_order, *second, self._first_order
+        turn = self._first_order, self._newton
+        diagnosis = () if self.squares else (self._diagnosis,)
+        return self._begin, *turn, *diagnosis, *turn, self._first_order
 
     def goes_on(self, run: Run) -> Array:
         unbegun = (run.state.stages == 0) & (run.status == int(Status.MAX_STEPS))
         return (super().goes_on(run) & ~run.state.finished) | unbegun
 
     def result(self, run: Run) -> Solution:
-        state = rescaled.from_units(run.state.state, run.state.units)
+        state = run.state.units.state(run.state.state)
         second = run.state.newton_steps
         steps = {"first_order_steps": run.steps - second, "newton_steps": second}
         return self._solution(run, state, run.state.errors, **steps)
@@ -165,32 +174,28 @@ class Large(Chosen):
         return _still(handed, lambda *_: found)
 
     def _first_order(self, handed: Standing, steps: Array, tol: Array) -> Stage:
-        (problem, criteria), hands_over = self._in_units(handed.units), handed.stages == 0
-        is_lean = isinstance(self.method, Relaxed)
-        every = 2 * CHECK_EVERY if is_lean else CHECK_EVERY  # a lean step costs half a check
-        window = _WINDOW + min(tree.size(self.x0), newton.MOST_DENSE) // 2
-        window -= window % every
+        (problem, criteria), is_first = self._in_units(handed.units), handed.stages == 0
+        every = CHECK_EVERY * (3 if isinstance(self.method, Relaxed) else 1)  # its steps are cheap
+        patience = _PATIENCE + min(tree.size(self.x0), newton.MOST_DENSE) // 2
 
         def check(state: State, at: Occasion) -> Check:
-            wait, earlier, best = at.note
-            found = checks.first_order(
-                problem, state, at._replace(note=wait), True, criteria, every
-            )
+            wait, progress = at.note
+            at = at._replace(note=wait)
+            found = checks.first_order(problem, state, at, True, criteria, every)
             finished, status = found.status == int(Status.STALLED), found.status
-            best, ran_away = jnp.minimum(best, found.estimate.merit), jnp.asarray(False)
+            progress, ran_away = progress.after(found.estimate.merit, every, 10), jnp.asarray(False)
             if self._has_newton:
-                closes = hands_over & (at.steps % window == 0) & (at.steps > 0)
-                slow = closes & ~(_DIGIT * best < earlier) & (status == RUNNING)
-                earlier = jnp.where(closes, best, earlier)
+                hands_over = is_first | ((handed.stages == 2) & (found.residual <= _NEAR))
+                slow = hands_over & (progress.idle > patience) & (status == RUNNING)
                 # Steps can run away where f's curvature changes by orders of magnitude.
-                ran_away = hands_over & (status == int(Status.NONFINITE)) & (at.steps > 0)
+                ran_away = is_first & (status == int(Status.NONFINITE)) & (at.steps > 0)
                 ran_away &= state.setbacks <= MOST_SETBACKS
                 status = jnp.where(slow | ran_away, int(Status.STALLED), status)
             return found._replace(
                 estimate=(found.estimate, finished, ran_away),
                 value=jnp.where(ran_away, jnp.inf, found.value),
                 status=status,
-                note=(found.note, earlier, best),
+                note=(found.note, progress),
             )
 
         def keep(state: State, found: Check) -> Standing:
@@ -204,11 +209,9 @@ class Large(Chosen):
                 gap=jnp.where(ran_away, jnp.inf, found.gap), stages=handed.stages + 1
             )
 
-        note = steps, jnp.full_like(tol, jnp.inf), jnp.full_like(tol, jnp.inf)
+        note = steps, Progress.start(tol)
         stage = Stage(self.method, problem, handed.state, check, every, keep, note=note)
-        return stage._replace(
-            point=lambda state, _: rescaled.point_from_units(state.x, handed.units)
-        )
+        return stage._replace(point=lambda state, _: handed.units.point(state.x))
 
     def _newton(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         (problem, criteria), before = self._in_units(handed.units), handed.state
@@ -221,7 +224,7 @@ class Large(Chosen):
             own = stacked.steps_by_term(newton.natural_steps(stacked, state))
             found = residuals.measure(problem, now, own, keeps_v=False)
             budget, sound = newton.MOST_PRODUCTS, jnp.isfinite(found.value + found.dual)
-            tested = checks.judged(problem, now, found, at, criteria, budget, sound, True)
+            tested = checks.at_point(problem, now, found, at, criteria, budget, sound)
             v = before.v if problem.h is None else found.y[-1]
             return tested._replace(estimate=(tested.estimate, x, now.u, v), note=None)
 
@@ -244,9 +247,9 @@ class Large(Chosen):
             (errors, merit), x, u, v = found.estimate
             finished = jnp.equal(found.status, int(Status.STALLED))
             moved, ray = self.method.moved(before, x, u, v), (state.x, state.u)  # type: ignore[attr-defined]
-            stages = handed.stages + 1
+            stages, taken = handed.stages + 1, handed.newton_steps + found.note[1]
             return Standing(
-                moved, handed.units, errors, merit, found.gap, stages, finished, found.note[1], ray
+                moved, handed.units, errors, merit, found.gap, stages, finished, taken, ray
             )
 
         near = handed.errors.residual <= _NEAR
@@ -258,7 +261,7 @@ class Large(Chosen):
         stage = Stage(method, problem, state, check, 1, keep, newton.MOST_STEPS)
         return stage._replace(
             note=(first, 0 * steps),
-            point=lambda _, found: rescaled.point_from_units(found.estimate[1], handed.units),
+            point=lambda _, found: handed.units.point(found.estimate[1]),
         )
 
     @only_checks
@@ -273,9 +276,13 @@ class Large(Chosen):
         return _still(handed, check)
 
 
+def _has_one_weight(squares: SquaredL2 | None) -> bool:
+    return squares is not None and [w.ndim for w in jax.tree.leaves(squares.weight)] == [0]
+
+
 def _still(handed: Standing, check: Callable[[State, Occasion], Check]) -> Stage:
     stage = Stage(Still(), None, handed.state, check, 1, lambda *_: handed, budget=0)
-    return stage._replace(point=lambda state, _: rescaled.point_from_units(state.x, handed.units))
+    return stage._replace(point=lambda state, _: handed.units.point(state.x))
 
 
 def _without_memory(state: State) -> State:

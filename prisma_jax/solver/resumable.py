@@ -16,7 +16,6 @@ from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
-from prisma_jax.methods.rescaled import Units, to_units
 from prisma_jax.methods.state import FORMAT_VERSION, State
 from prisma_jax.solver import report
 
@@ -67,9 +66,6 @@ class Earlier(NamedTuple):
 
     state: State | None  # its x, u and v fit the problem
     alone: tuple[()] | None  # None unless it came without its result, to be resumed
-
-    def to_units(self, units: Units) -> "Earlier":
-        return self if self.state is None else self._replace(state=to_units(self.state, units))
 
 
 def read(state: State | None, alone: bool, problem: Problem, x0: Tree) -> Earlier:

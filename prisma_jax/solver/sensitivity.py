@@ -26,7 +26,7 @@ from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
 from prisma_jax.solver import ties
 from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point, with_tangent
-from prisma_jax.solver.termination.decrement import Multipliers
+from prisma_jax.solver.termination.errors import Multipliers
 
 # Up to this many unknowns, a factorisation costs less than the steps of MINRES that it saves.
 _MOST_DENSE = 256

@@ -64,6 +64,21 @@ def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
     assert trend(50.0, np.arange(100) / 7).steps == 0  # the optimum is zero, but for rounding
 
 
+def test_a_weight_of_zero_leaves_no_gap_and_still_converges():
+    g = T.Composed(T.L1(50.0), SECOND)
+    sol = pj.solve(np.zeros(100), f=T.SquaredL2(0.0, SIGNAL), g=g)
+    assert sol.route == "denoising" and sol.converged and sol.gap == np.inf
+    assert abs(SECOND @ sol.x).max() <= 100 * np.finfo(float).eps * abs(sol.x).max()
+
+
+@pytest.mark.slow
+def test_a_weight_of_zero_beside_a_robust_fit():
+    x, g = cp.Variable(100), (T.Composed(T.L1(5.0), SECOND), T.L1(1.0, center=SIGNAL))
+    sol = pj.solve(np.zeros(100), f=T.SquaredL2(0.0, SIGNAL), g=g)
+    best = optimum(cp.norm1(x - SIGNAL) + 5 * cp.norm1(SECOND @ x))
+    assert sol.route == "denoising" and sol.value == pytest.approx(best, rel=1e-4)
+
+
 @pytest.mark.slow
 def test_lanes_and_derivatives():
     def outcome(lam):

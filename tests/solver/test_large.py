@@ -12,7 +12,7 @@ from benchmarks.models.images import differences
 from prisma_jax import terms as T
 from prisma_jax.core import lanes, tree
 from prisma_jax.methods.scaling import Scaling
-from prisma_jax.solver.termination import decrement
+from prisma_jax.solver.termination import errors
 
 slow, unfinished = (
     pytest.mark.slow,
@@ -133,7 +133,7 @@ def test_no_loop_on_a_gpu_makes_a_trip_for_each_entry(call):
 
 @slow
 def test_lanes_share_their_tests_and_keep_their_own_steps(monkeypatch):
-    A, tests, test = RNG.normal(size=(30, 150)), [], decrement.test
+    A, tests, test = RNG.normal(size=(30, 150)), [], errors.test
 
     def counted(problem, state, *rest):
         jax.debug.callback(lambda _: tests.append(None), lanes.largest(state.steps))
@@ -145,7 +145,7 @@ def test_lanes_share_their_tests_and_keep_their_own_steps(monkeypatch):
 
         return pj.solve(jnp.zeros(150), f=f, h=T.L1(lam), method=pj.Recentred())
 
-    monkeypatch.setattr(decrement, "test", counted)
+    monkeypatch.setattr(errors, "test", counted)
     lams = jnp.geomspace(20, 0.2, 8)
     swept = jax.block_until_ready(jax.vmap(fit)(lams))
     jax.effects_barrier()
@@ -157,7 +157,7 @@ def test_lanes_share_their_tests_and_keep_their_own_steps(monkeypatch):
 def test_an_inflated_unit_does_not_excuse_a_violated_row(monkeypatch):
     """Equilibration has no fixed point on some linear programmes, and then gives such units."""
     inflated = Scaling(np.array([1, 1e6, 1]), np.array([1e6]), np.zeros(3))
-    monkeypatch.setattr(decrement, "equilibrate", lambda *_: inflated)
+    monkeypatch.setattr(errors, "equilibrate", lambda *_: inflated)
     row = T.Composed(T.Box(upper=0.0), np.array([[1.0, 1.0, 0.0]]))
     for first, converged in ((1e-4, False), (-1e-4, True)):
         sol = pj.solve(np.array([first, 0, 1e4]), g=row, method=pj.Prisma(), max_steps=0)

@@ -1,4 +1,7 @@
-"""The check of a method that forms no matrices: residuals, a gap, and at times the decrement."""
+"""The check of a method that forms no matrices: a true gap if one closes, else the four errors.
+
+Those cost many products, so they are asked for only once cheap residuals promise a pass.
+"""
 
 from typing import NamedTuple
 
@@ -18,24 +21,21 @@ from prisma_jax.methods.state import State
 from prisma_jax.solver.loop import Check, Occasion
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.status import RUNNING, Status
-from prisma_jax.solver.termination import decrement, gap, residuals
-from prisma_jax.solver.termination.decrement import Kind, Preconditioner, Tested
+from prisma_jax.solver.termination import errors, gap, residuals
+from prisma_jax.solver.termination.decrement import Estimate
+from prisma_jax.solver.termination.errors import Criteria, Tested
 from prisma_jax.solver.termination.residuals import Residuals
 from prisma_jax.terms.composed import Composed
 
-# The decrement may take this share of the steps so far in products, and this many more. After it
-# has failed, the steps grow by the same share before it is asked again.
-_SHARE, _SPARE_PRODUCTS = 0.2, 30
+# The decrement may take this many products, and one more for every so many steps so far.
+_LEAST_PRODUCTS, _STEPS_A_PRODUCT = 30, 5
 
-# If a test fails before it reaches the decrement, they grow by this share.
-_SHORT_WAIT = 0.05
+# After a test has failed, the next waits a step for each of its products, and for one in so many.
+_STEPS_A_WAIT = 20
 
 # The promise is this multiple of the default tol. A gap that does not prove as much overrules the
 # estimate, unless it is past the second multiple of its own limit: a huge box gives such a one.
 _PROMISE, _LOOSE = 100.0, 1000.0
-
-# An image's dual residual only says when to ask for the decrement, and may be this multiple of tol.
-_IMAGE_SLACK = 10.0
 
 # A gap that rounding alone could leave often still falls, so it is given this many steps.
 _PATIENCE = 1000
@@ -47,17 +47,6 @@ _NARROW = 8
 _FEW_PIXELS = 1024
 
 
-class Criteria(NamedTuple):
-    """What a route asks of the test."""
-
-    kind: Kind
-    weights: Tree = None  # the Hessian of f, if that is known to be diagonal
-    gap_slack: ArrayLike = 1.0  # a true gap may be this multiple of tol
-    aim: ArrayLike = 1.0  # until the last step, the test asks for this share of tol
-    units: Tree = None  # of x, if the problem has been rescaled
-    preconditioner: Preconditioner = decrement.jacobi
-
-
 class Findings(NamedTuple):
     """The estimate of such a check."""
 
@@ -65,24 +54,24 @@ class Findings(NamedTuple):
     merit: Array  # what a method should bring down
 
 
-def kind_of(problem: Problem, like: Tree) -> Kind:
-    """By shapes and structure alone.
+def estimate_for(problem: Problem, like: Tree) -> Estimate:
+    """Truncated for an image, and by radius for a linear f over a cone of matrices.
 
     An image has a penalty on a stencil or a transform. If f has a matrix product, as a regression
     with several outputs does, the penalty must look along both axes, as total variation does.
     """
     if not any(sum(n > _NARROW for n in leaf.shape) > 1 for leaf in jax.tree.leaves(like)):
-        return Kind.GENERAL
+        return Estimate.COMPLETE
     penalties = (term for term in problem.g if isinstance(term, Composed) and not term.is_indicator)
     stencils = [term.image for term in penalties if is_local(term.image, like)]
     rows, pixels = sum(tree.size(jax.eval_shape(K, like)) for K in stencils), tree.size(like)
     is_large = rows > 0 and pixels > _FEW_PIXELS
     if is_large and (2 * rows > 3 * pixels or is_local(problem.smooth_value, like)):
-        return Kind.IMAGE
+        return Estimate.TRUNCATED
     h = problem.h
     is_cone = h is not None and h.is_indicator and not is_entrywise(h, like)
     is_linear = is_cone and is_affine(problem.smooth_value, like)
-    return Kind.SEMIDEFINITE if is_linear else Kind.GENERAL
+    return Estimate.RADIUS if is_linear else Estimate.COMPLETE
 
 
 def first_order(
@@ -90,8 +79,8 @@ def first_order(
 ) -> Check:
     """Check a first-order method's state. The note is the step from which a full test may run."""
     found = residuals.at_state(problem, state, keeps_v)
-    budget = _SPARE_PRODUCTS + jnp.where(at.last, at.steps, _share(_SHARE, at.steps))
-    budget //= 2 if criteria.kind is Kind.IMAGE else 1  # its steps are half as dear as a product
+    budget = _LEAST_PRODUCTS + jnp.where(at.last, at.steps, at.steps // _STEPS_A_PRODUCT)
+    budget //= 2 if criteria.estimate is Estimate.TRUNCATED else 1  # a pass spends all of it
     # The next step may take back an x at which f is NaN, unless f was declared smooth everywhere.
     backtracks = problem.f is not None and problem.f.lipschitz is None
     moved, broken = at.steps > 0, ~jnp.isfinite(found.smooth)
@@ -101,22 +90,17 @@ def first_order(
 
     # Before a step, x need not be an output of h's prox, and v is no subgradient.
     sound = (moved | (problem.h is None)) & ~broken & ~failed
-    regular = (at.steps % every == 0) & (at.steps >= at.note)
-    check = judged(problem, state, found, at, criteria, budget, sound, regular | at.last)
-    asked = check.estimate.errors.decrement > 0
-    wait = jnp.where(asked, _share(_SHARE, at.steps), _share(_SHORT_WAIT, at.steps))
+    allowed = ((at.steps % every == 0) & (at.steps >= at.note)) | at.last
+    check = at_point(problem, state, found, at, criteria, jnp.where(allowed, budget, 0), sound)
+    later = at.steps + check.note + at.steps // _STEPS_A_WAIT
     return check._replace(
         value=jnp.where(forgiven, jnp.inf, check.value),
         status=jnp.where(failed, int(Status.NONFINITE), check.status),
-        note=jnp.where(check.note, at.steps + wait, at.note),
+        note=jnp.where(check.note < 0, at.note, later),
     )
 
 
-def _share(share: float, steps: Array) -> Array:
-    return (share * steps.astype(jnp.float32)).astype(steps.dtype)
-
-
-def judged(
+def at_point(
     problem: Problem,
     state: State,
     found: Residuals,
@@ -124,73 +108,50 @@ def judged(
     criteria: Criteria,
     budget: ArrayLike,
     sound: Array,
-    allowed: Array | bool,
 ) -> Check:
-    """Check a ``sound`` point. The note says whether the full test ran, if ``allowed``."""
-    x, kind, no = state.x, criteria.kind, jnp.asarray(False)
+    """Check a ``sound`` point. The note is the products that a full test took, or −1 if none ran.
+
+    None runs with no ``budget``.
+    """
+    x, no, running = state.x, jnp.asarray(False), jnp.asarray(at.running)
     aim = tree.cast(jnp.where(at.last, 1, criteria.aim), x)
     # At the end, what counts beside tol is whether the answer is good enough to differentiate.
     tol = jnp.maximum(aim * at.tol, jnp.where(at.last, default_tol(aim.dtype), 0))
-    bound, by_gap, is_rounding = _gap(problem, state, found, criteria)
-    bound, by_gap = (jnp.where(sound, part, jnp.inf) for part in (bound, by_gap))
-    proved = by_gap <= (aim * at.tol if kind is Kind.DENOISING else tol)
+    bound, by_gap, is_rounding = gap.least_gap(problem, state, found, criteria.weights)
+    slack = criteria.slack if criteria.weights is None else 1  # there tol bounds the gap itself
+    bound, by_gap = (jnp.where(sound, part, jnp.inf) for part in (bound, by_gap / slack))
+    is_tight = (criteria.weights is not None) & (bound < jnp.inf)
+    gap_decides = is_tight | (by_gap <= tol)
 
-    dual = 0 * found.dual if problem.is_feasibility else found.dual
-    dual /= _IMAGE_SLACK if kind is Kind.IMAGE else 1
     loose = tree.ratio(found.fenchel_young, abs(found.value), jnp.inf)
-    rough = kkt.Errors(found.primal, dual, jnp.where(found.fenchel_young == 0, 0, loose), 0 * dual)
+    loose = jnp.where(found.fenchel_young == 0, 0, loose)
+    rough = errors.with_slack(problem, criteria, found.primal, found.dual, loose)
     # An objective of zero shows only in the full test, so tiny residuals ask for that too.
     near = rough.worst <= jnp.maximum(tol, rounding.cancellation(x))
     near |= rough.residual <= rounding.slack(x)
-    near &= at.last | (by_gap * criteria.gap_slack <= _PROMISE * tol) | ~(by_gap < _LOOSE * tol)
-    near &= criteria.weights is None or bound == jnp.inf  # such a gap is tight, and alone decides
-    inside = ~jnp.any(jnp.stack([no, *found.outside]))
-    running = jnp.asarray(at.running)
-    due = sound & allowed & running & jnp.where(proved, ~inside & (found.primal <= tol), near)
-
-    def test() -> Tested:
-        arguments = dual, tol, budget, proved, kind, criteria.preconditioner, criteria.units
-        return decrement.test(problem, state, found, *arguments)
+    near &= at.last | (by_gap * slack <= _PROMISE * tol) | ~(by_gap < _LOOSE * tol)
+    # A gap leaves only the rows of the constraints to be tested.
+    has_rows = jnp.any(jnp.stack([no, *found.outside]))
+    near = jnp.where(gap_decides, has_rows & (jnp.maximum(found.primal, by_gap) <= tol), near)
+    due, ends = sound & running & near & (budget > 0), (by_gap <= tol) & ~has_rows
 
     # Under vmap a test costs as much for one lane as for all, so lanes wait for each other.
-    ends = sound & proved & inside
     waits = due & lanes.any_lane(running & ~due & ~ends)
-    runs, errors, exhausted = due & ~waits, rough, no
-    if kind is Kind.DENOISING:
-        runs, waits = due & proved, no
-    else:
-        errors, exhausted = kernels.when(runs, test, Tested(rough, no))
-    error = jnp.where(proved, jnp.maximum(errors.primal, by_gap), errors.worst)
-    error = jnp.where(ends, by_gap, jnp.where(runs & (error < jnp.inf), error, jnp.inf))
+    runs, budget = due & ~waits, jnp.where(gap_decides, 0, budget).astype(jnp.int32)
+    tested, exhausted, products = kernels.when(
+        runs,
+        lambda: errors.test(problem, state, found, criteria, tol, budget),
+        Tested(rough, no, jnp.int32(-1)),
+    )
+    exhausted |= is_tight & is_rounding & (at.steps >= _PATIENCE)
+    error = jnp.where(gap_decides, jnp.maximum(tested.primal, by_gap), tested.worst)
+    error = jnp.where((runs | (gap_decides & ~has_rows)) & (error < jnp.inf), error, jnp.inf)
     error = jnp.where(exhausted, error, error / aim)
-    if criteria.weights is not None:
-        exhausted |= sound & is_rounding & (at.steps >= _PATIENCE)
-        error = jnp.where(inside & (bound < jnp.inf), by_gap / jnp.where(exhausted, 1, aim), error)
+
     status = jnp.where(exhausted, int(Status.STALLED), RUNNING)
     for term in (*problem.outer, problem.h):
         if term is not None:
             status = jnp.where(term.is_empty(), int(Status.INFEASIBLE), status)
     residual, merit = (jnp.where(sound, part, jnp.inf) for part in (rough.residual, rough.worst))
-    merit = merit if criteria.weights is None else jnp.where(bound < jnp.inf, by_gap, merit)
-    return Check(Findings(errors, merit), found.value, bound, residual, error, status, runs, waits)
-
-
-def _gap(
-    problem: Problem, state: State, found: Residuals, criteria: Criteria
-) -> tuple[Array, Array, Array]:
-    """The least true gap; that in multiples which tol bounds; and whether it is only rounding."""
-    x, count, bound = state.x, len(problem.g), jnp.full_like(found.value, jnp.inf)
-    is_rounding, is_zero = jnp.asarray(False), jnp.asarray(problem.is_feasibility)
-    if criteria.weights is not None:
-        (bound, floor), is_zero = gap.strongly_convex_gap(problem, state, found, criteria.weights)
-        is_rounding = bound <= floor
-    if criteria.kind is not Kind.DENOISING and gap.may_have_gap(problem, x):
-        exact = gap.Subgradients(found.y[:count], found.z[:count])
-        bound = jnp.minimum(bound, gap.gap_at(problem, x, found.smooth, found.gradient, exact)[0])
-    # A constant in f must not make it look small.
-    relative = bound / jnp.minimum(abs(found.value), found.work) / criteria.gap_slack
-    return (
-        bound,
-        jnp.where(is_zero, 0, jnp.where(relative < jnp.inf, relative, jnp.inf)),
-        is_rounding,
-    )
+    findings = Findings(tested, jnp.where(is_tight, by_gap, merit))
+    return Check(findings, found.value, bound, residual, error, status, products, waits)

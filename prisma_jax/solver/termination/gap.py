@@ -50,6 +50,26 @@ def may_have_gap(problem: Problem, like: Tree) -> bool:
     return True
 
 
+def least_gap(
+    problem: Problem, state: State, found: Residuals, weights: Tree
+) -> tuple[Array, Array, Array]:
+    """The least true gap; that relative to the objective; and whether it is only rounding.
+
+    ``weights`` is the Hessian of f, if that is known to be diagonal.
+    """
+    x, count, bound = state.x, len(problem.g), jnp.full_like(found.value, jnp.inf)
+    is_rounding, is_solved = jnp.asarray(False), jnp.asarray(problem.is_feasibility)
+    if weights is not None:
+        (bound, floor), is_solved = strongly_convex_gap(problem, state, found, weights)
+        is_rounding = bound <= floor
+    if may_have_gap(problem, x):
+        exact = Subgradients(found.y[:count], found.z[:count])
+        bound = jnp.minimum(bound, gap_at(problem, x, found.smooth, found.gradient, exact).bound)
+    relative = bound / jnp.minimum(abs(found.value), found.work)  # whatever constant is in f
+    relative = jnp.where(is_solved, 0, jnp.where(relative < jnp.inf, relative, jnp.inf))
+    return bound, relative, is_rounding
+
+
 def duality_gap(problem: Problem, x: Tree, u: tuple[Tree, ...]) -> Array:
     """A bound on F(x) − F* for an x in the domain of h, from any guess u at g's multipliers.
 
@@ -81,7 +101,7 @@ def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgr
     parts = [h.value_at_prox(x), conjugate, tree.dot(r, x)]
     size = abs(value) + tree.absolute_dot(gradient, x) + tree.absolute_dot(pulled, x)
     for term, image, y, z in zip(problem.outer, problem.images(x), *exact, strict=True):
-        parts.append(tree.dot(y, tree.sub(z, image)))
+        parts.append(-tree.dot(y, tree.sub(image, z)))
         if not term.is_indicator:
             parts += [term(image), -term.value_at_prox(z)]
         size += tree.absolute_dot(y, z)
@@ -94,9 +114,10 @@ def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgr
 def strongly_convex_gap(
     problem: Problem, state: State, found: Residuals, weights: Tree
 ) -> tuple[Gap, Array]:
-    """The bound for an f whose Hessian is diag(``weights``); and whether the optimum is zero.
+    """The bound for an f whose Hessian is diag(``weights``); and whether x minimises every part.
 
     It is summed from differences, so an offset in x costs it no digits. A weight of zero gives inf.
+    The second result settles an optimum of zero, which has no relative error.
     """
     x, h, ys = state.x, problem.h, found.y[: len(problem.g)]
     steps = jax.tree.map(lambda w, leaf: jnp.full(leaf.shape, 1 / w), weights, x)
@@ -116,15 +137,20 @@ def strongly_convex_gap(
     bound = found.fenchel_young + jnp.maximum(second, 0) + error
     is_convex = jnp.stack([jnp.all(w > 0) for w in jax.tree.leaves(weights)]).all()
 
-    # The optimum is zero if x is f's minimum, and each Kx a zero of its term, but for rounding.
-    parts = zip(problem.outer, problem.images(x), found.z, state.norms, strict=False)
-    vanished = (found.smooth <= least) & (bound <= terms + 2 * error + floor)
-    for term, image, z, norm in parts:
-        missed = tree.norm(tree.sub(image, z)) / norm**0.5
-        vanished &= (missed <= eps * tree.norm(x)) & (term.value_at_prox(z) == 0)
-    vanished &= h is None or h.value_at_prox(x) == 0
     bound = jnp.where(is_convex & (bound < jnp.inf), bound, jnp.inf)
-    return Gap(bound, floor + 2 * error), vanished & is_convex
+    is_solved = (found.smooth <= least) & _at_minima(problem, state, found)
+    return Gap(bound, floor + 2 * error), is_solved
+
+
+def _at_minima(problem: Problem, state: State, found: Residuals) -> Array:
+    """Whether x minimises each term by itself but for rounding, by a prox with a long step."""
+    x, within = state.x, jnp.asarray(True)
+    parts = list(zip(problem.outer, problem.images(x), state.norms, strict=True))
+    for term, image, norm in parts + [(problem.h, x, 1.0)] * (problem.h is not None):
+        square = norm * tree.dot(x, x)
+        move = tree.sub(image, term.prox(image, tree.positive_or(square / abs(found.value), 1)))
+        within &= tree.dot(move, move) <= rounding.eps(x) ** 2 * square
+    return within
 
 
 def _is_cofinite(h: Term, like: Tree) -> Array:

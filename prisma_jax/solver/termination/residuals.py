@@ -73,8 +73,9 @@ def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool
         outside.append(jnp.isinf(exact))
         part = jnp.where(outside[-1], nearby, exact)
         value, work = value + part, work + abs(part)
-        # Valued nearby, a term can err either way.
-        gap += jnp.where(outside[-1], tree.absolute_dot(y, p), abs(part - nearby - tree.dot(y, p)))
+        # Valued nearby, a term of g can err either way. The domain of h holds x.
+        is_off = outside[-1] & (len(outside) <= len(problem.g))
+        gap += jnp.where(is_off, tree.absolute_dot(y, p), abs(part - nearby - tree.dot(y, p)))
         missed = tree.ratio(tree.norm(p), norm**0.5 * length + tree.norm(z))
         primal = jnp.maximum(primal, jnp.where(outside[-1], missed, 0))
         force += norm**0.5 * tree.norm(y)
