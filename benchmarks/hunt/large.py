@@ -4,6 +4,7 @@ Its test is cheaper for images and for semidefinite programmes, so these familie
 blurs and tiny penalties that leave flat valleys, weights in raw units, holes, offsets, far starts.
 """
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,11 +26,13 @@ def _blocks(rng: Generator) -> np.ndarray:
     return np.kron(rng.random((SIDE // BLOCK,) * 2), np.ones((BLOCK, BLOCK)))
 
 
-def _image(rng: Generator, shape: Shape) -> Data:
+def _image(rng: Generator, shape: Shape, holes: Any = False) -> Data:
     """Flat blocks, and the slope ``q`` of f there, which total variation's multipliers cancel."""
     unit, lam = _spread(rng, -3, 4), 10 ** rng.uniform(-5, -1)
     x, v = unit * (_blocks(rng) + rng.choice([0, 0, 0, 100])), unit * _blocks(rng)
     y = lam / unit * np.where(_edges(x), np.sign(_edges(x)), rng.uniform(-0.9, 0.9, (2, *x.shape)))
+    holes = np.broadcast_to(holes, x.shape)  # where f is to have no slope, so no edge may pull
+    y *= ~np.stack([holes | np.roll(holes, -1, axis) for axis in (0, 1)])
     q = y[0] - np.roll(y[0], 1, 0) + y[1] - np.roll(y[1], 1, 1)
     weights = np.kron(_spread(rng, -3, 3, (2, 2), 0.3), np.ones((SIDE // 2,) * 2)) / unit**2
     frequencies = np.add.outer(np.fft.fftfreq(SIDE) ** 2, np.fft.rfftfreq(SIDE) ** 2)
@@ -60,10 +63,14 @@ def _variation(d: Data, x: np.ndarray) -> float:
     return d["lam"] * abs(_edges(x.reshape(SIDE, SIDE))).sum()
 
 
-def _noisy(rng: Generator, shape: Shape) -> Data:
-    data = _image(rng, shape)
+def _noisy(rng: Generator, shape: Shape, has_holes: bool = False) -> Data:
+    """A hole is the inside of a block. Its weights are zero, which leaves no duality gap."""
+    inside = np.pad(np.ones((BLOCK - 2,) * 2, bool), 1)
+    holes = has_holes and np.kron(rng.random((SIDE // BLOCK,) * 2) < 0.5, inside)
+    data = _image(rng, shape, holes)
     data["weights"] = data["weights"] * data["lam"] * data["units"][0] * _spread(rng, 0, 2)
-    return data | {"center": data["planted"] - data["q"] / data["weights"], "constant": 0}
+    center = np.where(holes, 0, data["planted"] - data["q"] / data["weights"])
+    return data | {"center": center, "weights": np.where(holes, 0, data["weights"]), "constant": 0}
 
 
 def _denoising(d: Data, t: Any) -> dict[str, Any]:
@@ -71,8 +78,8 @@ def _denoising(d: Data, t: Any) -> dict[str, Any]:
     return {"f": f, "g": Composed(L1(d["lam"]), _edges)}
 
 
-def _distance(d: Data, x: np.ndarray) -> float:
-    return d["weights"].ravel() @ (x - d["center"].ravel()) ** 2 / 2
+def _denoised(d: Data, x: np.ndarray) -> float:
+    return d["weights"].ravel() @ (x - d["center"].ravel()) ** 2 / 2 + _variation(d, x)
 
 
 def _semidefinite(rng: Generator, shape: Shape) -> Data:
@@ -100,12 +107,13 @@ FAMILIES = {
         _restoration,
         lambda d, x: _misfit(np, d, x.reshape(SIDE, SIDE)) + _variation(d, x),
     ),
-    "denoising": Family(_noisy, _denoising, lambda d, x: _distance(d, x) + _variation(d, x)),
+    "denoising": Family(_noisy, _denoising, _denoised),
     "linear semidefinite": Family(
         _semidefinite,
         _equations,
         lambda d, x: d["q"] @ x,
         lambda d, x: abs(d["A"] @ x - d["b"]) / d["rows"],
     ),
-    **{name: planted.FAMILIES[name] for name in ("lasso", "QP")},
+    "denoising with holes": Family(partial(_noisy, has_holes=True), _denoising, _denoised),
+    **planted.FAMILIES,
 }
