@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.jax_internals.inspection import is_affine, is_local
@@ -106,7 +105,7 @@ def at_point(
     found: Residuals,
     at: Occasion,
     criteria: Criteria,
-    budget: ArrayLike,
+    budget: Array | int,
     sound: Array,
 ) -> Check:
     """Check a ``sound`` point. The note is the products that a full test took, or −1 if none ran.

@@ -120,7 +120,7 @@ def test(
     found: Residuals,
     criteria: Criteria,
     tol: Array,
-    budget: ArrayLike,
+    budget: Array | int,
 ) -> Tested:
     """The four errors at ``state.x``. The decrement is zero if another error is already too large.
 
