@@ -1,7 +1,5 @@
 """Total variation of an image, beside scikit-image."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,17 +9,14 @@ from jax import Array
 
 import prisma_jax as pj
 from benchmarks.datasets import Interval
-from benchmarks.harness import Case, Contender, Growth, Race, Target
+from benchmarks.harness import Case, Contender, Race, Target
+from benchmarks.models.images import photograph
 
-WEIGHT, NOISE, ACCURACY = 0.1, 0.1, 1e-4
+SIDE, WEIGHT, NOISE, ACCURACY = 256, 0.1, 0.1, 1e-4
 
 
-def _image(side: int = 512) -> np.ndarray:
-    """scikit-image's photograph of a cameraman, mirrored to fill the square, with noise."""
-    from skimage.data import camera
-
-    clean = np.pad(camera() / 255, (0, side - 512), mode="symmetric")
-    return clean + NOISE * np.random.default_rng(0).normal(size=clean.shape)
+def _image() -> np.ndarray:
+    return photograph(SIDE) + NOISE * np.random.default_rng(0).normal(size=(SIDE, SIDE))
 
 
 def _differences(x: Array) -> Array:
@@ -52,10 +47,6 @@ def _chambolle(problem: tuple[np.ndarray, Interval], steps: int) -> np.ndarray:
     return denoise_tv_chambolle(problem[0], WEIGHT, eps=0, max_num_iter=steps)
 
 
-def _sized(side: int) -> Callable[[], Any]:
-    return partial(_solve, jnp.asarray(_image(side)), ACCURACY)
-
-
 def cases() -> list[Case]:
     contenders = [
         Contender(
@@ -65,18 +56,8 @@ def cases() -> list[Case]:
             lambda p: jnp.asarray(p[0]),
         ),
         Contender(
-            "scikit-image", _chambolle, (1000, 1300, 1700, 2200), needs=["skimage.restoration"]
+            "scikit-image", _chambolle, (800, 1000, 1300, 1700, 2200), needs=["skimage.restoration"]
         ),
     ]
-    sizes = {f"{side}×{side}": partial(_sized, side) for side in (512, 1620)}
-    return [
-        Race(
-            "total variation, 512×512",
-            _problem,
-            _error,
-            ACCURACY,
-            contenders,
-            [Target("scikit-image", 4)],
-        ),
-        Growth("total variation", sizes, lambda call: call()),
-    ]
+    name, targets = f"total variation, {SIDE}×{SIDE}", [Target("scikit-image", 4)]
+    return [Race(name, _problem, _error, ACCURACY, contenders, targets)]

@@ -29,7 +29,7 @@ def tuning(name: str, side: int) -> dict[str, Any]:
     if path.exists():
         return json.loads(path.read_text())
     problem = RESTORATIONS[name](photograph(side), np.float64)
-    tight = problem.solve(problem.data, tol=1e-7)
+    tight = jax.jit(partial(problem.solve, tol=0.0, max_steps=MOST_STEPS // 2))(problem.data)
     found: dict[str, Any] = {"optimum": problem.objective(tight.x)}
     found |= dict.fromkeys(ACCURACY, (MOST_STEPS, None))
     loop, least = jax.jit(problem.condat_vu), SIDES[0]
@@ -54,20 +54,19 @@ def _time(run: Any, *arguments: Any) -> tuple[Any, float]:
     return answer, first if first > 1 else seconds(run, *arguments)
 
 
-def _races(side: int) -> Iterator[Item]:
-    rows = []
-    for name, make in RESTORATIONS.items():
-        tuned, exact = tuning(name, side), make(photograph(side), np.float64)
-        for dtype in ACCURACY:
-            problem, (steps, sigma) = make(photograph(side), np.dtype(dtype)), tuned[dtype]
-            with jax.enable_x64(dtype == "float64"):
-                sol, ours = _time(problem.solve, problem.data)
-                theirs = _time(problem.condat_vu, problem.data, sigma, steps)[1]
-            if not sol.converged:
-                raise RuntimeError(f"{name} did not converge: {sol}")
-            error = exact.objective(sol.x) / tuned["optimum"] - 1
-            row = [int(sol.steps), ours, error, steps, theirs, ours / theirs]
-            rows.append([f"{name}, {side}×{side}, {dtype}", *row])
+def _races(name: str, side: int) -> Iterator[Item]:
+    rows, make = [], RESTORATIONS[name]
+    tuned, exact = tuning(name, side), make(photograph(side), np.float64)
+    for dtype in ACCURACY:
+        problem, (steps, sigma) = make(photograph(side), np.dtype(dtype)), tuned[dtype]
+        with jax.enable_x64(dtype == "float64"):
+            sol, ours = _time(problem.solve, problem.data)
+            theirs = _time(problem.condat_vu, problem.data, sigma, steps)[1]
+        if not sol.converged:
+            raise RuntimeError(f"{name} did not converge: {sol}")
+        error = exact.objective(sol.x) / tuned["optimum"] - 1
+        row = [int(sol.steps), ours, error, steps, theirs, ours / theirs]
+        rows.append([f"{name}, {side}×{side}, {dtype}", *row])
     header = ["Problem", "Steps", "Seconds", "True error", "Loop's steps", "Seconds", "Ours / loop"]
     yield Table(header, rows)
 
@@ -92,7 +91,7 @@ import resource, jax.numpy as jnp, numpy as np, prisma_jax as pj
 from benchmarks.models.images import differences
 y = jnp.asarray(np.random.default_rng(0).random(({side}, {side}), np.float32))
 parts = dict(g=pj.terms.Composed(pj.terms.L21(0.1, axis=0), differences), {parts})
-pj.solve(y, **parts, max_steps=20).x.block_until_ready()
+pj.solve(y, **parts, max_steps=3).x.block_until_ready()
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
 _PARTS = {
@@ -114,7 +113,11 @@ def _memory(small: int = 256, large: int = 4096) -> Iterator[Item]:
 
 
 def cases() -> list[Case]:
-    races = [Experiment(f"imaging: {side}", partial(_races, side), ["skimage"]) for side in SIDES]
+    races = [
+        Experiment(f"imaging: {side}, {name}", partial(_races, name, side), ["skimage"])
+        for side in SIDES
+        for name in RESTORATIONS
+    ]
     return [
         Experiment("restored images", _picture, ["skimage", "matplotlib"]),
         *races,

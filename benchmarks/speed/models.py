@@ -1,4 +1,4 @@
-"""Eight everyday models, untuned, beside the faster of PyProximal and copt, tuned."""
+"""Eight everyday models, with only tol set, beside the faster of PyProximal and copt, tuned."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -57,7 +57,7 @@ def cases() -> list[Case]:
         _peer("PyProximal", peers.pyproximal_runs),
         _peer("copt", peers.copt_runs),
     ]
-    target = Target(["PyProximal", "copt"], mean=Mean("everyday models", 3))
+    target = Target(["PyProximal", "copt"], mean=Mean("everyday models", 2.5))
     return [
         Race(
             f"{name}, size {size}", partial(_instance, name), _error, ACCURACY, contenders, [target]

@@ -15,10 +15,14 @@ from benchmarks.models.semidefinite import Semidefinite
 NAMES = "mcp100", "mcp124_2", "theta3", "gpp100", "qap6"
 EPS, PEER_SECONDS = 1e-6, 10.0
 
+# This one does not converge, and each of its Newton steps factorises a large matrix.
+MOST_STEPS = {"qap6": 1400}
+
 
 def _race(name: str) -> Iterator[Item]:
     problem = Semidefinite.load(f"sdp_{name}")
-    sol, ours = once(jax.jit(problem.solve).lower().compile())
+    options = {"max_steps": MOST_STEPS[name]} if name in MOST_STEPS else {}
+    sol, ours = once(jax.jit(partial(problem.solve, **options)).lower().compile())
     with warnings.catch_warnings(action="ignore"):
         X, solved, theirs = problem.scs(EPS, PEER_SECONDS)
     row = [name, pj.Status(int(sol.status)).name, int(sol.steps), ours, problem.error(sol.x)]
