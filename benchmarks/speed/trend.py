@@ -2,29 +2,23 @@
 
 from collections.abc import Iterator
 
-import jax
 import jax.numpy as jnp
 
 import prisma_jax as pj
 from benchmarks import datasets
 from benchmarks.harness import Case, Experiment, Table
 from benchmarks.harness.cases import Item
-from benchmarks.harness.timing import once
 from prisma_jax.terms import L1, Composed, SquaredL2
 
 POINTS, WEIGHT = 60_000, 50.0
 
 
-def _filter(y: jax.Array) -> pj.Solution:
-    return pj.solve(y, f=SquaredL2(1.0, y), g=Composed(L1(WEIGHT), lambda x: jnp.diff(x, 2)))
-
-
 def _run() -> Iterator[Item]:
     y = jnp.asarray(datasets.ecg()[0][:POINTS], float)
-    sol, time = once(jax.jit(_filter).lower(y).compile(), y)
+    sol = pj.solve(y, f=SquaredL2(1.0, y), g=Composed(L1(WEIGHT), lambda x: jnp.diff(x, 2)))
     steps = [int(sol.stats[f"{stage}_steps"]) for stage in ("first_order", "newton")]
-    row = [pj.Status(int(sol.status)).name, *steps, float(sol.gap / sol.value), time]
-    yield Table(["Status", "First-order steps", "Newton's", "Relative gap", "Seconds"], [row])
+    row = [pj.Status(int(sol.status)).name, *steps, float(sol.gap / sol.value)]
+    yield Table(["Status", "First-order steps", "Newton's", "Relative gap"], [row])
 
 
 def cases() -> list[Case]:

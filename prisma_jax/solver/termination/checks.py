@@ -3,6 +3,7 @@
 Those cost many products, so they are asked for only once cheap residuals promise a pass.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,8 @@ from prisma_jax.terms.composed import Composed
 # The decrement may take this many products, and one more for every so many steps so far.
 _LEAST_PRODUCTS, _STEPS_A_PRODUCT = 30, 5
 
-# After a test has failed, the next waits a step for each of its products, and for one in so many.
+# If it fails, the steps must grow by that share before the next test. If the test failed before it
+# reached the decrement, by one in so many.
 _STEPS_A_WAIT = 20
 
 # The promise is this multiple of the default tol. A gap that does not prove as much overrules the
@@ -91,11 +93,11 @@ def first_order(
     sound = (moved | (problem.h is None)) & ~broken & ~failed
     allowed = ((at.steps % every == 0) & (at.steps >= at.note)) | at.last
     check = at_point(problem, state, found, at, criteria, jnp.where(allowed, budget, 0), sound)
-    later = at.steps + check.note + at.steps // _STEPS_A_WAIT
+    wait = jnp.where(check.estimate.errors.decrement > 0, _STEPS_A_PRODUCT, _STEPS_A_WAIT)
     return check._replace(
         value=jnp.where(forgiven, jnp.inf, check.value),
         status=jnp.where(failed, int(Status.NONFINITE), check.status),
-        note=jnp.where(check.note < 0, at.note, later),
+        note=jnp.where(check.note, at.steps + at.steps // wait, at.note),
     )
 
 
@@ -108,10 +110,7 @@ def at_point(
     budget: Array | int,
     sound: Array,
 ) -> Check:
-    """Check a ``sound`` point. The note is the products that a full test took, or −1 if none ran.
-
-    None runs with no ``budget``.
-    """
+    """Check a ``sound`` point. The note says whether the full test ran, which needs a budget."""
     x, no, running = state.x, jnp.asarray(False), jnp.asarray(at.running)
     aim = tree.cast(jnp.where(at.last, 1, criteria.aim), x)
     # At the end, what counts beside tol is whether the answer is good enough to differentiate.
@@ -137,11 +136,8 @@ def at_point(
     # Under vmap a test costs as much for one lane as for all, so lanes wait for each other.
     waits = due & lanes.any_lane(running & ~due & ~ends)
     runs, budget = due & ~waits, jnp.where(gap_decides, 0, budget).astype(jnp.int32)
-    tested, exhausted, products = kernels.when(
-        runs,
-        lambda: errors.test(problem, state, found, criteria, tol, budget),
-        Tested(rough, no, jnp.int32(-1)),
-    )
+    test = functools.partial(errors.test, problem, state, found, criteria, tol, budget)
+    tested, exhausted = kernels.when(runs, test, Tested(rough, no))
     exhausted |= is_tight & is_rounding & (at.steps >= _PATIENCE)
     error = jnp.where(gap_decides, jnp.maximum(tested.primal, by_gap), tested.worst)
     error = jnp.where((runs | (gap_decides & ~has_rows)) & (error < jnp.inf), error, jnp.inf)
@@ -153,4 +149,4 @@ def at_point(
             status = jnp.where(term.is_empty(), int(Status.INFEASIBLE), status)
     residual, merit = (jnp.where(sound, part, jnp.inf) for part in (rough.residual, rough.worst))
     findings = Findings(tested, jnp.where(is_tight, by_gap, merit))
-    return Check(findings, found.value, bound, residual, error, status, products, waits)
+    return Check(findings, found.value, bound, residual, error, status, runs, waits)

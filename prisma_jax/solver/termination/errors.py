@@ -68,7 +68,6 @@ class Multipliers(NamedTuple):
 class Tested(NamedTuple):
     errors: kkt.Errors
     exhausted: Array  # whether what is left of the objective's error is rounding
-    products: Array  # that the decrement took
 
 
 def magnitudes(
@@ -166,14 +165,14 @@ def test(
     errors = with_slack(problem, criteria, primal, dual, relative(found.fenchel_young))
     wanted = (budget > 0) & ((errors.worst <= tol) | (found.fenchel_young <= noise))
     if criteria.estimate is Estimate.RADIUS:
-        estimate, products = tree.norm(r) * tree.norm(x), jnp.int32(0)
+        estimate = tree.norm(r) * tree.norm(x)
     else:
         allowed = kkt.OBJECTIVE * tol * objective + noise
         steps = sizes.step * (rows**2 if shares_units else stacked.tied(rows**2))
         damping = _damping(sizes, tol, allowed)
         local = z + steps * y, steps, damping, sizes.diagonal + damping
         model, budget = decrement.Model(stacked, x, y, r, *local), jnp.int32(wanted) * budget
-        move, gain, remainder, products = decrement.newton_steps(
+        move, gain, remainder, _ = decrement.newton_steps(
             model, allowed, budget, criteria.estimate, criteria.preconditioner
         )
         # A start far along a near-null direction leaves x there, and a slope too small to see then
@@ -181,8 +180,7 @@ def test(
         estimate = gain + remainder + jnp.where(is_zero, 0, abs(damping * move) @ abs(x))
     exhausted = wanted & (found.fenchel_young + estimate <= noise) & ~is_zero
     exhausted &= primal <= jnp.maximum(tol, rounding.slack(x))
-    errors = errors._replace(decrement=jnp.where(wanted, relative(estimate), 0))
-    return Tested(errors, exhausted, products)
+    return Tested(errors._replace(decrement=jnp.where(wanted, relative(estimate), 0)), exhausted)
 
 
 def with_slack(
