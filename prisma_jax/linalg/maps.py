@@ -30,7 +30,9 @@ _FAR = 1e4
 
 def as_matrix(K: Any, name: str, *, no_rows_ok: bool = False) -> Any:
     """A real or complex matrix as an array; or as a BCOO, from any format of JAX's or SciPy's."""
-    K = BCOO.from_scipy_sparse(K) if hasattr(K, "tocoo") else K
+    if hasattr(K, "tocoo"):
+        is_unique, K = getattr(K, "has_canonical_format", False), BCOO.from_scipy_sparse(K)
+        K.unique_indices = bool(is_unique)  # which saves a regression some work
     if not isinstance(K, BCOO | BCSR):
         return inputs.as_matrix(K, name, complex_ok=True, no_rows_ok=no_rows_ok)
     if K.ndim != 2:

@@ -25,6 +25,14 @@ def test_any_shape_and_an_unread_argument_give_the_same_sums(shape):
     np.testing.assert_array_equal(jax.jit(jax.vmap(running_sum))(x, x)[0], x.cumsum(1))
 
 
+def test_a_constant_argument_and_listed_places():
+    x = np.random.default_rng(0).integers(2, size=(40, 70)).astype(float)
+    np.testing.assert_array_equal(jax.jit(lambda y: running_sum(y, x))(x)[0], x.cumsum(0))
+    for chosen in x[0] > 0, x[0] > -1, x[0] > 1:
+        places, count = jax.jit(lambda c: lanes.natively(native.listed, c))(chosen)
+        np.testing.assert_array_equal(places[:count], np.flatnonzero(chosen))
+
+
 def test_only_a_single_cpu_takes_the_mark():
     x, mark = jnp.ones((40, 6)), "xla_cpu_small_call"
     traced = jax.jit(running_sum).trace(x, x)

@@ -49,7 +49,8 @@ def as_one_kernel(routine: Callable[..., list[Array]]) -> Callable[..., list[Arr
     def call(*arguments: Array) -> list[Array]:
         if min(size for argument in arguments for size in argument.shape) < _SHORTEST:
             return routine(*arguments)
-        (first, *rest), _ = jax.jit(reading_all)(*arguments)
+        # XLA would move a constant argument inside, and so leave it unread.
+        (first, *rest), _ = jax.jit(reading_all)(*lax.optimization_barrier(arguments))
         return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
 
     return call
@@ -65,14 +66,37 @@ def put(array: Array, value: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
-def listed(chosen: Array) -> tuple[Array, Array]:
-    """The places where ``chosen`` holds, followed by rubbish; and their number."""
+def if_needed(flag: Array, change: Callable[[Array], Array], array: Array) -> Array:
+    """``change(array)`` if ``flag`` holds. This loop works in place, where a branch would copy."""
+    return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), (flag, array))[1]
 
-    def visit(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        return put(found[0], k, found[1]), found[1] + entry(chosen, k).astype(jnp.int32)
+
+def row_sums(*arrays: Array) -> tuple[Array, ...]:
+    """In one pass. XLA would hand a lone long sum to a library, which a native loop cannot call."""
+    parts = arrays if len(arrays) > 1 else (*arrays, jnp.zeros_like(arrays[0]))
+    zeros, axes = (jnp.zeros((), parts[0].dtype),) * len(parts), (parts[0].ndim - 1,)
+    sums = lax.reduce(parts, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
+    return sums if len(arrays) > 1 else (sums[0] + sums[1],)
+
+
+def listed(chosen: Array) -> tuple[Array, Array]:
+    """The places where ``chosen`` holds, followed by rubbish; and their number.
+
+    They are packed into words of 32 bits, so that the loop passes over the rest quickly.
+    """
+    bits = jnp.pad(chosen, (0, -len(chosen) % 32)).reshape(-1, 32).astype(jnp.int32)
+    words = row_sums(bits << jnp.arange(32, dtype=jnp.int32)[None])[0]
+
+    def read_word(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        def read_bit(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            word, places, count = state
+            place = 32 * k + 31 - lax.clz(word & -word)
+            return word & (word - 1), put(places, place, count), count + 1
+
+        return lax.while_loop(lambda s: s[0] != 0, read_bit, (entry(words, k), *found))[1:]
 
     none = jnp.zeros(len(chosen), jnp.int32), jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(chosen)), visit, none)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(words)), read_word, none)
 
 
 @functools.cache
