@@ -22,6 +22,7 @@ from prisma_jax.core.pytree import static
 from prisma_jax.core.rounding import cholesky_error
 from prisma_jax.linalg.krylov import scattered
 from prisma_jax.methods.method import Method
+from prisma_jax.methods.stall import Progress
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # Most checks only read the forecast; the few that certify cost about two steps each.
@@ -52,8 +53,7 @@ class AscentState(NamedTuple):
     length: Array
     to_beat: Array  # −inf until a point has been accepted
     slope: Array  # the free gradient's squared norm, per variable
-    milestone: Array  # the slope when it last halved
-    idle: Array  # steps since then
+    progress: Progress  # of that slope
 
 
 class DualAscent(Method):
@@ -65,7 +65,7 @@ class DualAscent(Method):
         X, U = (array.astype(problem.S.dtype) for array in x0)
         one = jnp.ones((), X.dtype)
         far = jnp.inf * one
-        return AscentState(U, X, jnp.zeros_like(X), one, -far, far, far, jnp.int32(0))
+        return AscentState(U, X, jnp.zeros_like(X), one, -far, far, Progress.start(far))
 
     def step(self, problem: CovarianceProblem, state: AscentState) -> AscentState:
         S, lam, _ = problem
@@ -77,7 +77,6 @@ class DualAscent(Method):
             free = ~on_support(U, lam, X)
             gradient, move, change = (jnp.where(free, a, 0) for a in (X, U - state.U, state.X - X))
             slope = jnp.vdot(gradient, gradient) / len(S)
-            halved = slope < state.milestone / 2
             average = _NEWEST_WEIGHT * log_det + (1 - _NEWEST_WEIGHT) * state.to_beat
             return AscentState(
                 U=U,
@@ -86,22 +85,23 @@ class DualAscent(Method):
                 length=jnp.ones_like(state.length),
                 to_beat=jnp.where(state.to_beat > -jnp.inf, average, log_det),
                 slope=slope,
-                milestone=jnp.where(halved, slope, state.milestone),
-                idle=jnp.where(halved, 0, state.idle + 1),
+                progress=state.progress.after(slope),
             )
 
         def reject() -> AscentState:
-            return state._replace(length=_BACKTRACK * state.length, idle=state.idle + 1)
+            return state._replace(
+                length=_BACKTRACK * state.length, progress=state.progress.after(state.slope)
+            )
 
         noise = cholesky_error(S) * (jnp.sum(jnp.diagonal(state.X)) + abs(state.to_beat))
         better = (log_det > state.to_beat - noise) & jnp.all(jnp.isfinite(jnp.diagonal(X)))
         return lax.cond(better, accept, reject)
 
     def stalled(self, state: AscentState) -> Array:
-        infeasible = (state.to_beat == -jnp.inf) & (state.idle > 0)
+        infeasible = (state.to_beat == -jnp.inf) & (state.progress.idle > 0)
         exact = state.slope <= cholesky_error(state.slope) ** 2
         blocked = state.length < _BACKTRACK**_MOST_REJECTIONS
-        slow = state.idle >= (_ROUGH_PATIENCE if self.rough else _PATIENCE)
+        slow = state.progress.idle >= (_ROUGH_PATIENCE if self.rough else _PATIENCE)
         return infeasible | exact | blocked | slow
 
 

@@ -38,16 +38,25 @@ def on_support(U: Array, lam: Array, X: Array) -> Array:
     return jnp.where(X > 0, U, -U) >= lam
 
 
-def certify(problem: CovarianceProblem, dense: Array, U: Array, known_log_det: Array) -> Check:
+def certify(
+    problem: CovarianceProblem,
+    dense: Array,
+    U: Array,
+    known_log_det: Array,
+    is_sparse: bool = False,
+) -> Check:
     """Zero the estimate ``dense`` where ``U`` says to, and bound the result's error.
 
     ``U`` lies in the dual's box. ``known_log_det`` is that of another feasible point, or −inf.
+    An estimate that ``is_sparse`` is exactly symmetric, and has its zeros already.
     """
     S, lam, _ = problem
-    n = len(S)
-    dense = symmetric(dense)
-    kept = on_support(U, lam, dense)
-    X, log_det = _sparsify(dense, kept & kept.T)
+    n, X = len(S), dense
+    if not is_sparse:
+        dense = symmetric(dense)
+        kept = on_support(U, lam, dense)
+        X = jnp.where(kept & kept.T, dense, 0)
+    X, log_det = _definite(X, dense)
 
     linear = jnp.sum(S * X + lam * abs(X))
     size = jnp.sum((abs(S) + lam) * abs(X))
@@ -78,6 +87,7 @@ def certify_if_due(
     point: Callable[[], tuple[Array, Array]],
     at: Occasion,
     forecast: Array,
+    is_sparse: bool = False,
 ) -> Check:
     """``certify`` X and U if the solve may end here or a history is kept; else a placeholder.
 
@@ -88,7 +98,7 @@ def certify_if_due(
     due = forecast <= jnp.maximum(at.tol, cholesky_error(S))
 
     def certificate() -> Check:
-        return certify(problem, *point(), -unknown)
+        return certify(problem, *point(), -unknown, is_sparse)
 
     if not at.recorded:
         nothing = Certified(jnp.zeros_like(S), jnp.zeros_like(S), jnp.asarray(False))
@@ -101,12 +111,11 @@ def certify_if_due(
     )
 
 
-def _sparsify(dense: Array, kept: Array) -> tuple[Array, Array]:
-    """A positive definite matrix that is zero off ``kept``, and its log-determinant.
+def _definite(X: Array, dense: Array) -> tuple[Array, Array]:
+    """X, which is ``dense`` with some zeros, made positive definite; and its log-determinant.
 
     It is the identity if ``dense`` is too far from definite to be repaired.
     """
-    X = jnp.where(kept, dense, 0)
     log_det = log_det_below(X)
 
     def repair() -> tuple[Array, Array]:

@@ -16,9 +16,10 @@ from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.jax_internals import native
-from prisma_jax.core.jax_internals.native import entry, listed, put
+from prisma_jax.core.jax_internals.native import entry, if_needed, listed, put
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
+from prisma_jax.methods.stall import Progress
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # A column is done once a pass moves it by this share of what the first did, in squares.
@@ -41,8 +42,7 @@ class Columns(NamedTuple):
     B: Array
     precisions: Array  # the diagonal of X
     change: Array  # of W in the last sweep: squared, per variable, and in the metric of X
-    milestone: Array  # the change when it last halved
-    idle: Array  # sweeps since then
+    progress: Progress  # of that change
 
 
 class ColumnSweeps(Method):
@@ -52,19 +52,21 @@ class ColumnSweeps(Method):
         X, U = (array.astype(problem.S.dtype) for array in x0)
         precisions, far = jnp.diagonal(X), tree.cast(jnp.inf, X)
         B = jnp.where(jnp.eye(len(X), dtype=bool), 0, -X / precisions[:, None])
-        return Columns(problem.S + U, B, precisions, far, far, jnp.int32(0))
+        return Columns(problem.S + U, B, precisions, far, Progress.start(far))
 
     def step(self, problem: CovarianceProblem, state: Columns) -> Columns:
         arguments = problem.S, problem.lam, state.W, state.B, state.precisions
         W, B, precisions = lanes.natively(_sweep, arguments)
         change = precisions @ (W - state.W) ** 2 @ precisions / len(W)
-        halved = change < state.milestone / 2
-        idle = jnp.where(halved, 0, state.idle + 1)
-        idle = jnp.where(jnp.all(precisions > 0) & (change < jnp.inf), idle, _PATIENCE)
-        return Columns(W, B, precisions, change, jnp.where(halved, change, state.milestone), idle)
+        progress, is_sound = (
+            state.progress.after(change),
+            jnp.all(precisions > 0) & (change < jnp.inf),
+        )
+        progress = progress._replace(idle=jnp.where(is_sound, progress.idle, _PATIENCE))
+        return Columns(W, B, precisions, change, progress)
 
     def stalled(self, state: Columns) -> Array:
-        return state.idle >= _PATIENCE
+        return state.progress.idle >= _PATIENCE
 
 
 def stage(problem: CovarianceProblem, given: Handover) -> Stage:
@@ -82,7 +84,7 @@ def stage(problem: CovarianceProblem, given: Handover) -> Stage:
             return tree.where(is_sound, (X, problem.project(U)), (given.X, given.U))
 
         forecast = jnp.where((at.steps == 0) & given.promising, 0, _GAP_SHARE * state.change)
-        found = certify_if_due(problem, point, at, forecast)
+        found = certify_if_due(problem, point, at, forecast, is_sparse=True)
         return found._replace(residual=jnp.sqrt(state.change).astype(found.gap.dtype))
 
     def keep(state: Columns, found: Check) -> Handover:
@@ -93,7 +95,9 @@ def stage(problem: CovarianceProblem, given: Handover) -> Stage:
 
     start = method.init(working, (given.X, given.U))
     can_begin = native.is_available() & (given.log_det > -jnp.inf)
-    start = start._replace(idle=jnp.where(can_begin, start.idle, _PATIENCE))
+    start = start._replace(
+        progress=start.progress.after(start.change, jnp.where(can_begin, 0, jnp.int32(_PATIENCE)))
+    )
     return Stage(method, working, start, check, 1, keep)
 
 
@@ -128,7 +132,7 @@ def _regress(W: Array, s: Array, lam: Array, b: Array, others: Array) -> tuple[A
     near, count = listed(others & ((b != 0) | (abs(s - w) > lam)))
 
     def apply(b: Array, w: Array, k: Array, new: Array, change: Array) -> tuple[Array, Array]:
-        return put(b, new, k), lax.cond(change == 0, lambda: w, lambda: w + change * entry(W, k))
+        return put(b, new, k), if_needed(change != 0, lambda w: w + change * entry(W, k), w)
 
     def visit(i: Array, state: Tree) -> Tree:
         # A move is made one visit late: XLA would copy an array that is read, then written.

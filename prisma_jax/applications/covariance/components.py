@@ -2,7 +2,7 @@
 
 The solution is block diagonal along them (Witten, Friedman and Simon, 2011; Mazumder and Hastie,
 2012): between two components X is zero, and U = −S is feasible. The components are packed into
-blocks of a few sizes, so that compilations are shared.
+blocks of a few sizes, so that compilations are shared. A variable that is alone has a formula.
 """
 
 import math
@@ -16,14 +16,15 @@ from prisma_jax.applications.covariance.problem import CovarianceState
 from prisma_jax.applications.covariance.task import CovarianceTask
 from prisma_jax.core import inputs
 from prisma_jax.core.jax_internals.eager import is_eager
+from prisma_jax.core.rounding import cholesky_error
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import Options
 from prisma_jax.solver.parts import total
 from prisma_jax.solver.solution import Solution
 
-# Below the first size, a block costs less than the call that solves it. Each further size costs a
-# compilation, so they are few: these, and these shares of n rounded up to a multiple of the last.
-_SMALL_SIZES, _SHARES, _MULTIPLE = (64, 256), (1 / 4, 1 / 2, 3 / 4), 16
+# Each size of block costs a compilation, so they are few: these shares of n, rounded up to a
+# multiple. A block of under the last size costs little more than the call that solves it.
+_SHARES, _MULTIPLE, _SMALLEST = (1 / 4, 1 / 2, 3 / 4), 16, 256
 
 # An unpenalised variable with this variance adds 1 + log(variance) = 0 to the optimum.
 _PADDING = 1 / math.e
@@ -56,12 +57,24 @@ def find_blocks(task: CovarianceTask, warm_start: Any, settings: Options) -> lis
     if warm_start is not None and (not fits or inputs.is_traced(warm_start)):
         return []
     sizes = [_MULTIPLE * math.ceil(share * n / _MULTIPLE) for share in _SHARES]
-    sizes = [size for size in _SMALL_SIZES if size < sizes[0]] + sizes
+    if sizes[-1] >= _SMALLEST:
+        sizes = [_SMALLEST, *(size for size in sizes if size > _SMALLEST)]
     linked = abs(np.asarray(task.S)) > task.lam
     if np.count_nonzero(linked) > sizes[-1] ** 2:
         return []
     labels = _labels(linked)
-    return _pack(labels, sizes) if np.bincount(labels).max() <= sizes[-1] else []
+    counts = np.bincount(labels, minlength=n)
+    if counts.max() > sizes[-1]:
+        return []
+    # A block is kept even so, for the result's form; and finds out a variance that is not positive.
+    alone = (counts == 1) & (np.diagonal(task.S) + _on_diagonal(task) > 0)
+    alone[np.argmax(counts)] = False
+    return _pack(labels, np.where(alone, 0, counts), sizes)
+
+
+def _on_diagonal(task: CovarianceTask) -> np.ndarray:
+    weights = np.broadcast_to(np.asarray(task.lam), task.S.shape).diagonal()
+    return weights if task.penalize_diagonal else np.zeros_like(weights)
 
 
 def _labels(linked: np.ndarray) -> np.ndarray:
@@ -77,10 +90,9 @@ def _labels(linked: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _pack(labels: np.ndarray, sizes: list[int]) -> list[Block]:
+def _pack(labels: np.ndarray, counts: np.ndarray, sizes: list[int]) -> list[Block]:
     """From the largest down, put each component in the first block that has room for it."""
-    counts = np.bincount(labels)
-    place, chosen = np.zeros_like(counts), []
+    place, chosen = np.full_like(counts, -1), []
     room: list[int] = []
     for label in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]:
         count = int(counts[label])
@@ -104,6 +116,10 @@ def solve_blocks(
     # The tolerance is per variable, and the padding has no share in it.
     settings = settings._replace(tol=settings.tol * (len(S) / sum(block.size for block in blocks)))
     x, covariance, u, parts = np.zeros_like(S, order="C"), np.zeros_like(S, order="C"), -S, []
+    alone = np.setdiff1d(np.arange(len(S)), np.concatenate([block.variables for block in blocks]))
+    weights = _on_diagonal(task)[alone]
+    variances = S[alone, alone] + weights
+    x[alone, alone], covariance[alone, alone], u[alone, alone] = 1 / variances, variances, weights
     for block in blocks:
         part = task._replace(S=block.take(S, _PADDING), lam=block.take(task.lam, 0.0, np.inf))
         sol = drive(part, _restrict(warm_start, block), settings, np.True_, throw)
@@ -113,8 +129,15 @@ def solve_blocks(
             whole[places] = np.asarray(found)[rows, columns]
         parts.append(sol._replace(x=None, covariance=None, state=sol.state.beta))
     joined = total(jax.tree.map(lambda *figures: np.array(figures), *parts))
+    values = 1 + np.log(variances, dtype=float)
+    value, error = (
+        S.dtype.type(v) for v in (values.sum(), 2 * cholesky_error(S) * (1 + abs(values)).sum())
+    )
+    joined = joined._replace(value=joined.value + value, gap=joined.gap + error)
+    if (history := joined.history) is not None:
+        history = history._replace(value=history.value + value, gap=history.gap + error)
     state = CovarianceState(jax.device_put(u), parts[0].state)
-    return jax.device_put(joined._replace(x=x, covariance=covariance, state=state))
+    return jax.device_put(joined._replace(x=x, covariance=covariance, state=state, history=history))
 
 
 def _restrict(warm_start: Any, block: Block) -> Any:

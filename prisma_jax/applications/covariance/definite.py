@@ -8,6 +8,7 @@ from jax import Array, lax
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.rounding import cholesky_error
+from prisma_jax.linalg.dense import cholesky
 
 # Above this size, work in float32 and by blocks saves more time than it adds in overheads.
 LARGE = 176
@@ -29,7 +30,7 @@ def symmetric(A: Array) -> Array:
 def log_det_below(A: Array) -> Array:
     """log det A, erring low; −inf unless A is positive definite by more than rounding."""
     shrunk = jnp.where(jnp.eye(len(A), dtype=bool), (1 - cholesky_error(A)) * A, A)
-    return _log_det(lanes.in_turn(lambda A: jnp.diagonal(_cholesky(A)), shrunk))
+    return _log_det(jnp.diagonal(_cholesky(shrunk)))
 
 
 def invert(A: Array) -> tuple[Array, Array]:
@@ -84,7 +85,7 @@ def _inverse_tangent(result: Array, A: Array, push: Callable[..., Array]) -> Arr
 def _cholesky(A: Array) -> Array:
     # LAPACK reads by columns. Handing it the transpose, the same matrix, saves XLA from storing
     # everything upstream by columns too and copying it back and forth.
-    return lax.linalg.cholesky(A.T, symmetrize_input=False)
+    return cholesky(A.T)
 
 
 def _inverse_factor(A: Array) -> Array:

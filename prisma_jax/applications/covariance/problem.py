@@ -72,11 +72,12 @@ def rescale(S: Array, lam: Array, penalize_diagonal: Array) -> CovarianceProblem
     return CovarianceProblem(symmetric(S) / units, jnp.minimum(lam / units, _HEAVIEST), scale)
 
 
-def dual_start(problem: CovarianceProblem, target: Array) -> tuple[Array, Array]:
+def dual_start(problem: CovarianceProblem, target: Array, is_full: Array) -> tuple[Array, Array]:
     """A dual point and its log det(S + U), which is −inf if no feasible point was found.
 
     Shrinking all correlations by one factor keeps a semidefinite S feasible. ``target`` is
-    usually better but may be infeasible, so the segment between the two is searched.
+    usually better but may be infeasible, so the segment between the two is searched: for the best
+    point if the search ``is_full``, and else for the first that is feasible.
     """
     S, lam, _ = problem
     room = jnp.where(jnp.eye(len(S), dtype=bool) | (abs(S) <= lam), 1, lam / abs(S))
@@ -89,6 +90,7 @@ def dual_start(problem: CovarianceProblem, target: Array) -> tuple[Array, Array]
         share, best_share, best = carry
         log_det = log_det_below(S + at(share))
         finished = (share == 0) | ((log_det <= best) & (best > -jnp.inf))  # log det is concave
+        finished |= ~is_full & (log_det > -jnp.inf)
         following = jnp.where(finished, -1, jnp.where(share > _SHORTEST_SHARE, share / 2, 0))
         return following, jnp.where(log_det > best, share, best_share), jnp.maximum(log_det, best)
 

@@ -19,7 +19,7 @@ from prisma_jax.applications.covariance.problem import (
     dual_start,
     rescale,
 )
-from prisma_jax.core import tree
+from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.pytree import static
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.recentred import Recentred
@@ -51,7 +51,7 @@ class CovarianceTask(Task):
 
     def read_state(self, state: CovarianceState | None, result: Solution | None) -> tuple[Any, ...]:
         """An earlier x, u and β, with zeros for what is not known."""
-        zeros = np.zeros(self.S.shape, self.S.dtype)
+        zeros = jnp.zeros(self.S.shape, self.S.dtype)
         u, beta = (zeros, 0.0) if state is None else state
         if np.shape(u) != zeros.shape:
             raise ValueError(f"warm_start has shape {np.shape(u)}, but S has shape {zeros.shape}")
@@ -63,13 +63,19 @@ class CovarianceTask(Task):
     def start(self, earlier: tuple[Array, Array, Array]) -> Handover:
         problem = self.problem
         S, lam, _ = problem
-        X, U, beta = earlier[0] * problem.units, symmetric(earlier[1]) / problem.units, earlier[2]
-        misfit = jnp.sum(S * X + lam * abs(X)) / len(S)
-        warm = (beta > 0) & jnp.isfinite(tree.norm(U) + beta)
-        promising = warm & (misfit < _MOST_MISFIT) & (misfit > 1 / _MOST_MISFIT)
-        # The search never ends below a point that it would try from cold, so no U does harm.
-        U, log_det = dual_start(problem, jnp.where(warm, U, -S))
-        X, beta = tree.where(promising, (X, beta), (jnp.eye(len(S), dtype=S.dtype), 1))
+        cold = jnp.eye(len(S), dtype=S.dtype), -S, tree.cast(1, S), *[jnp.asarray(False)] * 2
+
+        def read() -> tuple[Array, ...]:
+            X = symmetric(rounding.pinned(earlier[0] * problem.units))
+            U, beta = symmetric(earlier[1]) / problem.units, earlier[2]
+            misfit, warm = jnp.sum(S * X + lam * abs(X)) / len(S), jnp.isfinite(tree.norm(U) + beta)
+            promising = warm & (misfit < _MOST_MISFIT) & (misfit > 1 / _MOST_MISFIT)
+            X, beta = tree.where(promising, (X, beta), (cold[0], cold[2]))
+            return X, jnp.where(warm, U, -S), beta, warm, promising
+
+        X, U, beta, warm, promising = lanes.when(earlier[2] > 0, read, cold)
+        # A full search never ends below a point that it would try from cold, so no U does harm.
+        U, log_det = dual_start(problem, U, is_full=warm | (len(S) <= LARGE))
         return Handover(X, U, beta, log_det, promising, final=jnp.asarray(False))
 
     def stages(self) -> Sequence[StageMaker]:
