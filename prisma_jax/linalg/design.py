@@ -5,7 +5,9 @@ the matrix is [A − mean, 1]. Centring changes only the meaning of the intercep
 feature such as a year apart from it.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +17,15 @@ from jax.experimental.sparse import BCOO
 from prisma_jax.core import lanes, rounding
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.jax_internals.identity import with_derivative
-from prisma_jax.core.jax_internals.native import entry, put
+from prisma_jax.core.jax_internals.native import entry, if_needed, put, row_sums
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
 
-# A sparse column's entries are taken this many at a time, which halves the cost of reading it.
+# A sparse column is padded to whole runs of up to this many entries, which are read with no test.
 _RUN = 8
+
+# Passing over a dense column that is shorter than this takes about as long as reading it.
+_SHORT = 100
 
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -48,11 +53,12 @@ class Dense(Pytree):
 
     def back(self, theta: Array) -> Array:
         """The product with the transpose."""
-        return _times(self.transposed, theta)
+        is_vector = theta.shape[1] == 1
+        return (self.transposed @ theta[:, 0])[:, None] if is_vector else self.transposed @ theta
 
     def squares(self, weights: Array) -> Array:
         """Σᵢ weightsᵢ·Aᵢⱼ² for each column j."""
-        return _row_sums(self.transposed[:, None] ** 2 * weights.T[None])
+        return row_sums(self.transposed[:, None] ** 2 * weights.T[None])[0]
 
     def columns(self, index: Array) -> "Dense":
         """Some distinct columns."""
@@ -66,7 +72,7 @@ class Sparse(Pytree):
     """The same for a sparse matrix, which is centred only as products read it."""
 
     stored: "SparseColumns"
-    cols: Array  # of each stored entry
+    cols: Array  # of each run
     mean: Array | None
     size: Array
     samples: int = static()
@@ -77,10 +83,12 @@ class Sparse(Pytree):
 
     @property
     def entries(self) -> int:
-        return len(self.cols)
+        return self.stored.data.size
 
     def times(self, x: Array) -> Array:
-        image = _scatter(self.stored.data, x, self.cols, self.stored.rows, self.samples)
+        parts = self.stored.data[..., None] * x.at[self.cols].get(**_UNCHECKED)[:, None]
+        image = jnp.zeros((self.samples, x.shape[1]), x.dtype)
+        image = image.at[self.stored.rows].add(parts, **_UNCHECKED)
         return image if self.mean is None else image + uncentred(self, x)[-1:]
 
     def back(self, theta: Array) -> Array:
@@ -100,7 +108,9 @@ class Sparse(Pytree):
         place = jnp.full(self.shape[1], len(index), jnp.int32)
         place = place.at[index].set(jnp.arange(len(index), dtype=jnp.int32))
         block = jnp.zeros((len(index), self.samples), self.size.dtype)
-        block = block.at[place[self.cols], self.stored.rows].add(self.stored.data, mode="drop")
+        block = block.at[place[self.cols, None], self.stored.rows].add(
+            self.stored.data, mode="drop"
+        )
         block -= 0 if self.mean is None else self.means[index, None]
         return Dense(block, None, self.size[index])
 
@@ -114,7 +124,9 @@ class Sparse(Pytree):
 
     def stored_back(self, theta: Array, power: int = 1) -> Array:
         """``back`` for the stored entries alone, raised to a ``power``."""
-        return _scatter(self.stored.data**power, theta, self.stored.rows, self.cols, len(self.size))
+        parts = self.stored.data[..., None] ** power * theta.at[self.stored.rows].get(**_UNCHECKED)
+        sums = jnp.zeros((len(self.size), theta.shape[1]), theta.dtype)
+        return sums.at[self.cols].add(sum(jnp.unstack(parts, axis=1)), **_UNCHECKED)
 
 
 Design = Dense | Sparse
@@ -130,23 +142,37 @@ def uncentred(design: Design, x: Array) -> Array:
     return x if design.mean is None else x.at[-1].add(-design.mean @ x[:-1])
 
 
+def times_sparse(design: Design, x: Array) -> Array:
+    """``design.times(x)``, which on a CPU reads only the columns in use. It has no derivative."""
+
+    def combine(arguments: Tree) -> Array:
+        columns, x = arguments
+        z, ends = jnp.zeros(design.shape[0], x.dtype), (jnp.int32(0), jnp.int32(len(x)))
+        return lax.fori_loop(*ends, lambda j, z: columns.add(j, z, entry(x, j)), z)
+
+    def by_columns() -> Array:
+        z = lanes.natively(combine, (design.by_columns(), x[:, 0]))[:, None]
+        is_centred = isinstance(design, Dense) or design.mean is None
+        return z if is_centred else z + uncentred(design, x)[-1:]
+
+    if x.shape[1] > 1 or (isinstance(design, Dense) and design.shape[0] < _SHORT):
+        return design.times(x)
+    return lax.cond(native.is_available(), by_columns, lambda: design.times(x))
+
+
 class DenseColumns(Pytree):
     """One column at a time, in the forms that ``lanes.natively`` can hold."""
 
     transposed: Array
+    has_repeats: ClassVar[bool] = False
 
-    def dot(self, j: Array, vector: Array) -> Array:
-        """The product of column j with ``vector``."""
-        return _row_sums(entry(self.transposed, j) * vector)
+    def sum(self, j: Array, term: Callable[..., Array], *vectors: Array) -> Array:
+        """Σᵢ term(Aᵢⱼ, and each vector's entry i), for a ``term`` that is zero where Aᵢⱼ is."""
+        return row_sums(term(entry(self.transposed, j), *vectors))[0]
 
-    def add(self, j: Array, vector: Array, move: Array, weights: Array | None = None) -> Array:
-        """``vector`` plus ``move`` times column j, times any ``weights``."""
-
-        def moved() -> Array:
-            column = entry(self.transposed, j)
-            return vector + move * (column if weights is None else weights * column)
-
-        return lax.cond(move == 0, lambda: vector, moved)
+    def add(self, j: Array, vector: Array, move: Array) -> Array:
+        """``vector`` plus ``move`` times column j."""
+        return if_needed(move != 0, lambda v: v + move * entry(self.transposed, j), vector)
 
     def clear(self, j: Array, vector: Array) -> Array:
         """``vector`` with zeros at least where column j has entries."""
@@ -154,46 +180,37 @@ class DenseColumns(Pytree):
 
 
 class SparseColumns(Pytree):
-    """The same for the stored entries, which lie column after column if ``native.is_available``."""
+    """The same for the stored entries: a row of ``rows`` and ``data`` is a run of one column's."""
 
     rows: Array
     data: Array
-    starts: Array
+    starts: Array  # each column's first run
+    has_repeats: bool = static()  # whether a place may have several entries, which add up
 
-    def dot(self, j: Array, vector: Array) -> Array:
-        def add_run(at: Array, values: Array, total: Array) -> Array:
-            return total + sum(values[i] * entry(vector, at[i]) for i in range(_RUN))
+    def sum(self, j: Array, term: Callable[..., Array], *vectors: Array) -> Array:
+        def add_entry(row: Array, value: Array, total: Array) -> Array:
+            return total + term(value, *(entry(vector, row) for vector in vectors))
 
-        return self._for_runs(j, add_run, jnp.zeros((), vector.dtype))
+        return self._for_entries(j, add_entry, jnp.zeros((), self.data.dtype))
 
-    def add(self, j: Array, vector: Array, move: Array, weights: Array | None = None) -> Array:
-        def add_run(at: Array, values: Array, vector: Array) -> Array:
-            for i in range(_RUN):
-                value = values[i] if weights is None else values[i] * entry(weights, at[i])
-                vector = put(vector, entry(vector, at[i]) + move * value, at[i])
-            return vector
+    def add(self, j: Array, vector: Array, move: Array) -> Array:
+        def add_entry(row: Array, value: Array, vector: Array) -> Array:
+            return put(vector, entry(vector, row) + move * value, row)
 
-        return self._for_runs(j, add_run, vector, skip=move == 0)
+        return self._for_entries(j, add_entry, vector, skip=move == 0)
 
     def clear(self, j: Array, vector: Array) -> Array:
-        def clear_entry(k: Array, vector: Array) -> Array:
-            return put(vector, jnp.zeros((), vector.dtype), entry(self.rows, k))
+        zero = jnp.zeros((), vector.dtype)
+        return self._for_entries(j, lambda row, _, vector: put(vector, zero, row), vector)
 
-        return lax.fori_loop(entry(self.starts, j), entry(self.starts, j + 1), clear_entry, vector)
+    def _for_entries(self, j: Array, body: Any, first: Array, skip: Any = False) -> Array:
+        def run(k: Array, carry: Array) -> Array:
+            for row, value in zip(entry(self.rows, k), entry(self.data, k), strict=True):
+                carry = body(row, value, carry)
+            return carry
 
-    def _for_runs(self, j: Array, body: Any, first: Array, skip: Any = False) -> Array:
         start, end = entry(self.starts, j), entry(self.starts, j + 1)
-
-        def run(state: Tree) -> Tree:
-            k, carry = state
-            at, values = (
-                lax.dynamic_slice_in_dim(part, k, _RUN, allow_negative_indices=False)
-                for part in (self.rows, self.data)
-            )
-            inside = k + jnp.arange(_RUN, dtype=jnp.int32) < end
-            return k + _RUN, body(at, jnp.where(inside, values, 0), carry)
-
-        return lax.while_loop(lambda s: s[0] < end, run, (jnp.where(skip, end, start), first))[1]
+        return lax.fori_loop(jnp.where(skip, end, start), end, run, first)
 
 
 def survey(matrix: Any, intercept: bool) -> Design:
@@ -224,52 +241,44 @@ def _survey_sparse(matrix: BCOO, intercept: bool) -> Sparse:
     (n, p), (rows, cols) = matrix.shape, matrix.indices.astype(jnp.int32).T
     inside = (rows < n) & (cols < p)  # the others are padding
     parts = (jnp.where(inside, part, 0) for part in (rows, cols, matrix.data))
-    rows, cols, data = (jnp.pad(part, (0, _RUN)) for part in parts)  # room for a last run
-    keys = cols.at[-_RUN:].set(p + 1)
-    counts = jnp.zeros(p + 2, jnp.int32).at[keys].add(1, **_UNCHECKED)
-    starts = jnp.cumsum(counts, dtype=jnp.int32) - counts
-    order = lax.cond(
+    rows, cols, data = (jnp.pad(part, (0, 1)) for part in parts)  # so that there is an entry
+    ranks, counts = lax.cond(
         native.is_available(),
-        lambda: lanes.natively(_counting_sort, (keys, starts)),
-        lambda: jnp.arange(len(keys), dtype=jnp.int32),
+        functools.partial(lanes.natively, _ranks_by_counting),
+        _ranks_by_sorting,
+        (cols, jnp.zeros(p + 2, jnp.int32)),
     )
-    rows, cols, data = (part.at[order].get(**_UNCHECKED) for part in (rows, cols, data))
+    width = min(_RUN, -(-len(data) // p))  # so that padding at most doubles the entries
+    runs, length = (counts + width - 1) // width, (len(data) + (width - 1) * p) // width
+    starts = jnp.cumsum(runs, dtype=jnp.int32) - runs
+    places = width * starts.at[cols].get(**_UNCHECKED) + ranks
+
+    def in_runs(part: Array) -> Array:
+        blank = jnp.zeros(length * width, part.dtype)
+        return blank.at[places].set(part, unique_indices=True, **_UNCHECKED).reshape(-1, width)
+
+    rows, cols, data = in_runs(rows.astype(jnp.uint32)), in_runs(cols)[:, 0], in_runs(data)
     fixed, zeros = lax.stop_gradient(data), jnp.zeros(p, data.dtype)
-    size = jnp.sqrt(zeros.at[cols].add(fixed**2, **_UNCHECKED))
-    mean = zeros.at[cols].add(fixed, **_UNCHECKED) / n if intercept else None
+    size = jnp.sqrt(zeros.at[cols].add(row_sums(fixed**2)[0], **_UNCHECKED))
+    mean = zeros.at[cols].add(row_sums(fixed)[0], **_UNCHECKED) / n if intercept else None
     size = jnp.pad(size, (0, int(intercept)), constant_values=n**0.5)
-    return Sparse(SparseColumns(rows, data, starts), cols, mean, size, n)
+    return Sparse(SparseColumns(rows, data, starts, not matrix.unique_indices), cols, mean, size, n)
 
 
-def _counting_sort(arguments: tuple[Array, Array]) -> Array:
-    keys, starts = arguments
+def _ranks_by_counting(arguments: tuple[Array, Array]) -> tuple[Array, Array]:
+    """For each key, how many equal ones precede it; and each key's count, added to the zeros."""
+    keys, zeros = arguments
 
     def place(k: Array, state: Tree) -> Tree:
-        order, free, at = state
-        free = put(free, at + 1, entry(keys, k))
-        return put(order, k, at), free, entry(free, entry(keys, k + 1))
+        ranks, counts, seen = state
+        counts = put(counts, seen + 1, entry(keys, k))
+        return put(ranks, seen, k), counts, entry(counts, entry(keys, k + 1))
 
-    first = jnp.zeros_like(keys), starts, entry(starts, keys[0])
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(keys)), place, first)[0]
-
-
-def _times(matrix: Any, x: Array) -> Array:
-    return (matrix @ x[:, 0])[:, None] if x.shape[1] == 1 else matrix @ x
+    first = jnp.zeros_like(keys), zeros, jnp.int32(0)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(keys)), place, first)[:2]
 
 
-def _scatter(data: Array, x: Array, source: Array, target: Array, length: int) -> Array:
-    """The product with the matrix that has ``data`` in the rows ``target``, columns ``source``."""
-    if x.shape[1] == 1:
-        parts = data * x[:, 0].at[source].get(**_UNCHECKED)
-        return jnp.zeros(length, x.dtype).at[target].add(parts, **_UNCHECKED)[:, None]
-    parts = data[:, None] * x.at[source].get(**_UNCHECKED)
-    return jnp.zeros((length, x.shape[1]), x.dtype).at[target].add(parts, **_UNCHECKED)
-
-
-def _row_sums(parts: Array) -> Array:
-    """XLA would hand a lone long sum to a library, which a native loop cannot call."""
-    zero, pair = jnp.zeros((), parts.dtype), (parts, jnp.zeros_like(parts))
-    sums = lax.reduce(
-        pair, (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (parts.ndim - 1,)
-    )
-    return sums[0] + sums[1]
+def _ranks_by_sorting(arguments: tuple[Array, Array]) -> tuple[Array, Array]:
+    keys, zeros = arguments
+    counts, places = zeros.at[keys].add(1), jnp.argsort(jnp.argsort(keys)).astype(jnp.int32)
+    return places - (jnp.cumsum(counts, dtype=jnp.int32) - counts)[keys], counts

@@ -23,7 +23,8 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
 from prisma_jax.methods.working_set import hessian, reading
-from prisma_jax.methods.working_set.method import Estimate, WorkingSet, first_estimate, plan
+from prisma_jax.methods.working_set.method import Estimate, WorkingSet, first_estimate
+from prisma_jax.methods.working_set.plan import plan
 from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.solver import resumable
 from prisma_jax.solver.derivative import with_tangent
@@ -65,9 +66,7 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     prediction = jax.eval_shape(terms.Composed.image, f, x0)  # it raises if x0 does not fit
     shape = (matrix.shape[1], *prediction.shape[1:])
     forms = [term.as_penalty(shape) for term in parts]
-    if ridges_apart := not reading.can_add(forms):
-        forms = list(map(reading.ridge_as_smooth, forms))
-    if not reading.can_add(forms):
+    if sum(form.groups is not None for form in forms) > 1:
         return None
     flags: list[Any] = [inputs.require_finite(leaf, "x0") for leaf in jax.tree.leaves(x0)]
     flags += [term.is_valid() for term in (f.term, *parts)]
@@ -79,9 +78,12 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     design = survey(matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept)
     loss, g, h = jax.tree.map(functools.partial(_in_dtype, dtype), (f.term, problem.g, problem.h))
     penalties = problem._replace(f=None, g=g, h=h)
-    is_shifted = not all(map(reading.is_centred, forms))
+    apart = reading.which_apart(forms)
+    is_shifted = not all(
+        away or reading.is_centred(f) for f, away in zip(forms, apart, strict=True)
+    )
     accepted = np.asarray(0 if has_tol else _ACCEPTED * default_tol(dtype), dtype)
-    known = is_shifted, ridges_apart, inputs.is_traced(leaves)
+    known = is_shifted, apart, inputs.is_traced(leaves)
     task = RegressionTask(design, loss, penalties, x0, None, accepted, *known)
     kind = hessian.cheapest(design, design.shape[1], math.prod(shape[1:]))
     if type(loss) is terms.SquaredL2 and kind is hessian.ByColumns and shape[0] <= _FEW_COLUMNS:
@@ -133,7 +135,7 @@ class RegressionTask(Task):
     fixed: hessian.ByColumns | None
     accepted: Any  # a relative gap that counts as converged, once no step gains
     is_shifted: bool = static()  # whether that centre may be other than zero
-    ridges_apart: bool = static()  # whether a ridge may have another
+    apart: tuple[bool, ...] = static()  # which penalties may have another
     is_traced: bool = static()
     name: ClassVar[str] = "solve"
     route: ClassVar[str] = "regression"
@@ -150,7 +152,8 @@ class RegressionTask(Task):
     def forms(self) -> list[PenaltyForm]:
         parts = _penalties(self.penalties, self.has_intercept) or []
         forms = [term.as_penalty(self.coefficients.shape) for term in parts]
-        return list(map(reading.ridge_as_smooth, forms)) if self.ridges_apart else forms
+        pairs = zip(forms, self.apart, strict=True)
+        return [reading.set_apart(f, self.coefficients) if away else f for f, away in pairs]
 
     def center(self) -> Array | None:
         return reading.center_of(self.forms(), self.coefficients) if self.is_shifted else None

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from prisma_jax.core import lanes, rounding
+from prisma_jax.core import rounding
 from prisma_jax.core.tree import ratio
+from prisma_jax.linalg import dense
 from prisma_jax.methods.working_set.hessian import ByColumns
 from prisma_jax.methods.working_set.method import Estimate
 from prisma_jax.methods.working_set.penalty import Penalty
@@ -38,7 +38,10 @@ def on_support(
     problem: Regression, loss: Callable[[Array], Array], end: Estimate, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
     """x and ``value``, with the derivatives of the exact solution in ``problem``'s numbers."""
-    problem, x = problem._replace(fixed=None), end.x
+    x, penalty, smooth = end.x, problem.penalty, problem.smooth
+    for kink in problem.kinks:
+        penalty, smooth = kink.near(penalty, smooth, x)
+    problem = Regression(problem.design, problem.loss, penalty, smooth)
     fixed = lax.stop_gradient(problem)
     support = _Support(problem, loss, x, _holder(fixed.penalty, end), *_factorise(fixed, end))
     gradient = jax.grad(_objective, 1)
@@ -85,7 +88,7 @@ def _objective(support: _Support, move: Array) -> Array:
 
 
 def multipliers(
-    problem: Regression, parts: Sequence[tuple[Penalty, Any]], x: Array, end: Estimate
+    problem: Regression, parts: Sequence[tuple[Penalty, Any, Any]], x: Array, end: Estimate
 ) -> list[Array]:
     """A subgradient of each of the penalty's ``parts`` at x. Together they cancel the loss's.
 
@@ -94,21 +97,22 @@ def multipliers(
     """
     design, loss = problem.design, problem.loss
     gradient = design.back(loss.gradient(design.times(x)))
-    if problem.smooth is None:  # the gap's dual point is feasible, and needs no product
+    if problem.smooth is None and not problem.kinks:  # the gap's dual point is feasible
         gradient = with_tangent(end.gradient, gradient)
-    duals = [
-        part.gradient(x) + (0 if smooth is None else jax.grad(smooth)(x)) for part, smooth in parts
-    ]
+    duals, turns = [], []
+    for index, (part, smooth, kinks) in enumerate(parts):
+        l1, center = kinks[0] if kinks else (part.l1, 0)
+        own = l1 * jnp.sign(x - center) if kinks else part.gradient(x)
+        duals.append(own if smooth is None else own + jax.grad(smooth)(x))
+        turns.append((index, (jnp.where(x == center, -l1, 0), jnp.where(x == center, l1, 0))))
     left = -gradient - sum(duals)
-    limits = [(jnp.where(x == 0, -part.l1, 0), jnp.where(x == 0, part.l1, 0)) for part, _ in parts]
-    turns = list(enumerate(limits))
-    for index, (part, _) in enumerate(parts):
+    for index, (part, *_) in enumerate(parts):
         if part.bounds is not None:
             low, high = x <= part.bounds[0], x >= part.bounds[1]
             turns.append(
                 (index, (jnp.where(low, -jnp.inf, 0 * x), jnp.where(high, jnp.inf, 0 * x)))
             )
-    for index, (part, _) in enumerate(parts):
+    for index, (part, *_) in enumerate(parts):
         if part.groups is not None:
             room = jnp.where((part.groups.weight > 0) & (part.groups.norm(x) == 0), jnp.inf, 0 * x)
             turns.append((index, (-room, room)))
@@ -141,10 +145,10 @@ def _factorise(problem: Regression, end: Estimate) -> tuple[Array, ...]:
     # The shift covers a support that is not unique, as with softmax's intercepts.
     shift = jnp.where(kept > 0, rounding.slack(x), jnp.ones_like(kept))
     matrix = kept[:, None] * matrix * kept[None] + jnp.diag(shift)
-    return smooth, unit, index, lanes.in_turn(jnp.linalg.cholesky, matrix)
+    return smooth, unit, index, dense.cholesky(matrix)
 
 
 def _inverse(support: _Support, move: Array, residual: Array) -> Array:
     flat = residual.ravel()
-    part = cho_solve((support.factor, True), flat[support.factorised])
+    part = dense.solve(support.factor, flat[support.factorised])
     return flat.at[support.factorised].set(part).reshape(residual.shape)

@@ -49,6 +49,10 @@ class Loss(Pytree):
     weight: Array
     target: Array
 
+    @property
+    def is_quadratic(self) -> bool:
+        return self.inner.is_quadratic if isinstance(self, OfAffine) else type(self) is Squares
+
     def value(self, z: Array) -> Array:
         """The value less ``infimum``."""
         return self.mismatch(z, jnp.zeros_like(z))

@@ -96,6 +96,67 @@ def test_a_ridge_may_have_its_own_centre_and_be_an_argument():
     assert_solves(sol, objective, constraints=lambda x: [x[2] == C[2]])
 
 
+@pytest.mark.parametrize(
+    ("second", "size"),
+    [("l1", 6), *(pytest.param(*case, marks=slow) for case in [("group", 6), ("l1", 300)])],
+)
+def test_l1_terms_may_be_arguments_and_have_any_centres_beside_other_kinks(second, size):
+    rng, labels = np.random.default_rng(1), np.arange(size) // 2
+    B, weight = rng.normal(size=(20, size)), np.r_[np.inf, 0, rng.uniform(0.5, 4, size - 2)]
+    f, x0 = T.Composed(T.SquaredL2(1.0, Y), B), np.zeros(size)
+
+    def penalties(center):
+        other = T.L1(1.5) if second == "l1" else T.GroupLasso(labels, 1.5)
+        return [other, T.L1(weight, center)]
+
+    @jax.jit
+    def fit(g, rate):
+        def outputs(g):
+            sol = pj.solve(x0, f=f, g=g, tol=1e-13)
+            return (sol.x, sol.value), sol
+
+        return jax.jvp(outputs, (g,), (rate,), has_aux=True)[1:]
+
+    def objective(x):
+        other = cp.norm1(x) if second == "l1" else cp.sum(cp.norm(x.reshape((-1, 2), "C"), axis=1))
+        return cp.sum_squares(B @ x - Y) / 2 + 1.5 * other + weight[1:] @ cp.abs(x - center)[1:]
+
+    for center in x0, rng.normal(size=size) / 5 * (rng.random(size) < 0.8):
+        g, direction = penalties(center), rng.normal(size=size)
+        rate = jax.tree.map(np.zeros_like, g)
+        rate[1] = rate[1]._replace(center=direction)
+        (slope, _), sol = fit(g, rate)
+        assert pj.route(x0, f=f, g=g).name == sol.route
+        assert_solves(sol, objective, size, lambda x, c=center: [x[0] == c[0]])
+        np.testing.assert_allclose(sum(sol.dual), (Y - B @ sol.x) @ B, atol=1e-7)
+        for term, dual in zip(g, sol.dual, strict=True):
+            np.testing.assert_allclose(term.prox(sol.x + dual, 1.0), sol.x, atol=1e-6)
+        if center.any():  # then with no move where kinks coincide, x has a derivative
+            rate[1] = rate[1]._replace(center=direction * (center != 0))
+            sides = [fit(penalties(center + t * rate[1].center), rate)[1] for t in (1e-6, -1e-6)]
+            for found, name in zip(fit(g, rate)[0], ("x", "value"), strict=True):
+                ahead, behind = (getattr(side, name) for side in sides)
+                np.testing.assert_allclose(found, (ahead - behind) / 2e-6, atol=1e-4)
+        else:
+            assert np.all(np.isfinite(slope)) and slope[0] == direction[0]
+
+
+@slow
+def test_an_entry_follows_the_stronger_of_two_kinks_that_meet():
+    f, weight = (
+        T.Composed(T.SquaredL2(1.0, np.array([0.5, 0.5, 9])), np.eye(3)),
+        np.array([3.0, 0.2, 3]),
+    )
+
+    def outputs(center):
+        sol = pj.solve(np.zeros(3), f=f, g=[T.L1(1.0), T.L1(weight, center)])
+        return jnp.append(sol.x, sol.value)
+
+    slopes = jax.jacrev(outputs)(np.zeros(3))
+    np.testing.assert_allclose(slopes[:3], np.diag([1.0, 0, 0]), atol=1e-12)
+    assert slopes[3, 2] == pytest.approx(-3)
+
+
 @pytest.mark.parametrize("name", ["Poisson", pytest.param("Logistic", marks=slow)])
 def test_an_offset_keeps_the_route_and_the_gap(name):
     counts, offset = np.arange(20.0) % 5, np.log(np.arange(1.0, 21))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.special import expit
 
 import prisma_jax as pj
@@ -83,3 +84,40 @@ def test_a_full_set_of_dummies_beside_an_intercept_converges(dtype):
     means = np.bincount(level, y) / np.bincount(level)
     fitted = np.asarray(sol.x[0], float) + float(sol.x[1])
     assert sol.converged and np.mean((fitted - means)[level] ** 2) / 2 <= float(sol.gap)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_too_many_free_columns_to_factorise_leave_a_true_gap_and_a_ridge_a_proof(dtype):
+    """Each of 2,100 columns is a level of a factor, so the optimum has a formula."""
+    rng, levels = np.random.default_rng(0), np.repeat(np.arange(2100), 3)
+    units = (10 ** rng.uniform(-2, 2, 2100)).astype(dtype)
+    A = scipy.sparse.csr_array((units[levels], (np.arange(len(levels)), levels)))
+    y = (50 + rng.normal(size=2100)[levels] + rng.normal(size=len(levels))).astype(dtype)
+    f, y, units = T.Composed(T.SquaredL2(1.0, y), A), y.astype(float), units.astype(float)
+    for ridge in np.zeros(2100, dtype), (units**2 / 1000).astype(dtype):
+        exact = units * np.bincount(levels, y) / (3 * units**2 + ridge)
+        sol = pj.solve(np.zeros(2100, dtype), f=f, g=T.SquaredL2(ridge))
+        error = (3 * units**2 + ridge) @ (np.asarray(sol.x, float) - exact) ** 2 / 2
+        promised = (1e-9 if dtype == "float64" else 1e-4) * float(sol.value)
+        assert sol.route == "regression" and error <= min(float(sol.gap), promised)
+        assert sol.gap <= promised if ridge.any() else sol.gap >= sol.value
+        # Float32 cannot rule out a nearly dependent pair, and says so.
+        assert sol.converged == (ridge.any() or dtype == "float64")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_close_pair_among_too_many_free_columns_is_fitted_or_not_called_converged(dtype):
+    rest = scipy.sparse.eye_array(2100, dtype=dtype)
+    for apart in (1e-2, 1e-4) if dtype == "float32" else (1e-4, 1e-9, 1e-12):
+        B, y = close_columns(apart, dtype, n=300)
+        A = scipy.sparse.block_diag([B[:, :2], rest], "csr", dtype)
+        f = T.Composed(T.SquaredL2(1.0, np.r_[y, np.ones(2100, dtype)]), A)
+        sol = pj.solve(np.zeros(2102, dtype), f=f, g=T.L1(0.0))
+        B, x = B.astype(float), np.asarray(sol.x, float)
+        basis = np.c_[B[:, 0], (B[:, 1] - B[:, 0]) / apart]
+        miss = basis @ ([x[0] + x[1], apart * x[1]] - np.linalg.lstsq(basis, y.astype(float))[0])
+        error = (miss @ miss + np.sum((x[2:] - 1) ** 2)) / 2
+        promised = (1e-5 if dtype == "float64" else 1e-3) * float(sol.value)
+        assert error <= float(sol.gap) and (error <= promised or not sol.converged), apart

@@ -1,31 +1,28 @@
-"""Minimise the model by accelerated coordinate descent, on a CPU.
+"""Minimise the model by coordinate descent with subspace steps, on a CPU.
 
-A sweep reads each entry twice, as a step of ``descent.py`` does, and gains several times as much.
-It keeps the model's dual point θ + H·A·(w − x), whose product with a column is that column's slope.
-A *block* is a column or a group of them. Loops run only over the blocks in use, so one compilation
-serves a support of any size.
+Each sweep takes the coordinates in a new order, since a fixed one is very slow on columns that are
+all correlated. Then the model is minimised over the span of the sweep's move and
+the last two steps, as conjugate gradients would do.
+
+The unknown is the *shift* from the model's x, which keeps digits that x would round away. A *block*
+is a column or a group of them. Loops run only over the blocks in use, so one compilation serves a
+support of any size.
 """
 
-from collections.abc import Callable
+import itertools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding, tree
-from prisma_jax.core.jax_internals.native import entry, listed, put
-from prisma_jax.core.tree import Tree
-from prisma_jax.linalg.design import Sparse
-from prisma_jax.methods.working_set.model import Answer, Model
-from prisma_jax.methods.working_set.penalty import soft
+from prisma_jax.core.jax_internals.native import entry, listed, put, row_sums
+from prisma_jax.core.tree import Tree, ratio
+from prisma_jax.methods.working_set.blocks import Blocks, Image
+from prisma_jax.methods.working_set.model import Minimiser, Model
 
-# Sweeps are plain until one's squared moves exceed this share of the last one's.
-_SLOW = 0.4
-
-# Then a move goes this share of the way, and sweeps carry momentum up to the second number, with a
-# restart when one moves more than the last. With momentum, whole moves would oscillate.
-_SHARE, _MOST_PUSH = 0.5, 0.95
+# The dimension of the subspace. One less takes a quarter more sweeps, and more take no fewer.
+_DIRECTIONS = 3
 
 # Blocks that are zero are visited in one sweep of this many, and in the last.
 _REVISIT = 8
@@ -34,233 +31,240 @@ _REVISIT = 8
 _ALL, _SUPPORT, _FREE, _DONE = range(4)
 
 
-class _Column(NamedTuple):
-    """What a visit needs, for every column or for one. Absent parts are None."""
-
-    l1: Array
-    l2: Array | None
-    bounds: tuple[Array, Array] | None
-    weight: Any  # of its group
-    tilt: Array | None
-    noise: Array
-    mean: Array | None  # still to be subtracted: an intercept has no entries, and a mean of −1
-    overlap: Any  # of its stored entries with H
-
-
-class _Vector(NamedTuple):
-    """values + offset·H, which adds up to ``total``. Only centring a sparse matrix needs those."""
-
-    values: Array
-    offset: Array
-    total: Array
-
-
-class _Data(NamedTuple):
-    matrix: Any
-    columns: _Column
-    members: tuple[Array, Array] | None  # the columns, group after group; where each one's ends
-    curvature: Array
-    mass: Array  # the curvature's sum
-
-    def column(self, j: Array) -> _Column:
-        return jax.tree.map(lambda part: entry(part, j), self.columns)
-
-    def dot(self, j: Array, vector: _Vector) -> Array:
-        c, product = self.column(j), self.matrix.dot(j, vector.values)
-        return (
-            product
-            if c.mean is None
-            else product + vector.offset * c.overlap - c.mean * vector.total
-        )
-
-    def add(self, j: Array, vector: _Vector, move: Array) -> _Vector:
-        """``vector`` plus ``move`` times H times column j."""
-        c, values = self.column(j), self.matrix.add(j, vector.values, move, self.curvature)
-        if c.mean is None:
-            return vector._replace(values=values)
-        total = vector.total + move * (c.overlap - c.mean * self.mass)
-        return _Vector(values, vector.offset - move * c.mean, total)
-
-    def over(self, block: Array, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
-        """A loop over a block's columns."""
-        if self.members is None:
-            return body(block, first)
-        order, ends = self.members
-        return lax.fori_loop(
-            block, entry(ends, block), lambda k, s: body(entry(order, k), s), first
-        )
-
-    def leader(self, block: Array) -> _Column:
-        return self.column(block if self.members is None else entry(self.members[0], block))
-
-
 class _Sweep(NamedTuple):
-    x: Array
-    theta: _Vector
-    pulled: Any  # scratch, for a group's step before its norm shrinks
-    residual: Array  # the sum of the sweep's squared moves
-    floor: Array  # and of their rounding
+    shift: Array
+    trial: Any  # new shifts, before they are taken
+    moves: Array  # column after column, its last moves: a sweep overwrites the oldest
+    image: Any  # of the shift
+
+    def moves_of(self, j: Array) -> Array:
+        return lax.dynamic_slice_in_dim(
+            self.moves, _DIRECTIONS * j, _DIRECTIONS, allow_negative_indices=False
+        )
+
+    def taking(self, j: Array, new: Array, slot: Array, earlier: Any) -> tuple["_Sweep", Array]:
+        """With a ``new`` shift for column j; and its move, which includes an ``earlier`` one."""
+        moves = put(self.moves, earlier + (new - entry(self.shift, j)), _DIRECTIONS * j + slot)
+        move = entry(moves, _DIRECTIONS * j + slot)
+        # The write must wait for that read of the old shift, or XLA would copy the array.
+        shift = put(self.shift, jnp.where(jnp.isnan(move), move, new), j)
+        return self._replace(shift=shift, moves=moves), move
 
 
-def minimise(model: Model, kept: Array, forcing: Array, visits: Array) -> Answer:
+class _Sums(NamedTuple):
+    """Over the blocks of a sweep."""
+
+    squares: Array  # of the moves, of the slopes' rounding and of the shifts, as changes of value
+    slopes: Array  # along the ``moves``, but for what the image adds
+    curvatures: Array  # the penalty's
+
+
+def minimise(model: Model, kept: Array, forcing: Array, visits: Array) -> Minimiser:
     """``descent.minimise`` on the ``kept`` columns, in at most so many ``visits`` to a column.
 
     It takes one task, and no bounds together with groups.
     """
-    design, penalty = model.design, model.penalty
-    members: Any = None
-    x, theta, curvature = model.x[:, 0], model.theta[:, 0], model.curvature.diagonal[:, 0]
-    mean = overlap = weight = None
-    if isinstance(design, Sparse) and design.mean is not None:
-        mean, overlap = design.means, design.stored_back(curvature[:, None])[:, 0]
-    if penalty.groups is not None:
-        weight, members = penalty.groups.weight, penalty.groups.members
-        order, ends = members
-        kept = (penalty.groups.total(kept[:, None].astype(x.dtype)) > 0)[order, 0] & (ends > 0)
-    parts = penalty.l1, penalty.l2, penalty.bounds, weight, model.tilt, model.noise
-    columns = _Column._make((*jax.tree.map(lambda part: part[:, 0], parts), mean, overlap))
-    data = _Data(design.by_columns(), columns, members, curvature, jnp.sum(curvature))
-    start = _Vector(theta, jnp.zeros_like(data.mass), jnp.sum(theta))
-    x, end, z, done = lanes.natively(_solve, (data, kept, x, start, forcing, visits))
-    z = z if mean is None else z - mean @ x
-    return Answer(x[:, None], z[:, None], (end.values + end.offset * curvature)[:, None], done)
+    data, kept = Blocks.of(model, kept)
+    x, image, z, done = lanes.natively(_solve, (data, kept, forcing, visits))
+    theta = model.theta + model.curvature.times(image[:, None])
+    return Minimiser(x[:, None], z[:, None], theta, done)
 
 
-def _scales(data: _Data, blocks: Array, count: Array, like: Array) -> Array:
-    """The model's largest curvature within each block; for a group, by two power iterations."""
-    zero = jnp.zeros((), like.dtype)
+def _solve(arguments: Tree) -> tuple[Array, Array, Array, Array]:
+    data, kept, forcing, visits = arguments
+    (blocks, count), x, none = listed(kept), data.columns.x, jnp.int32(0)
+    data, scales = data.measured(blocks, count)
+    zero, blank, eps = jnp.zeros((), x.dtype), data.blank(), rounding.eps(x)
 
-    def multiply(block: Array, v: Callable[[Array], Array], out: Array, blank: Array) -> Tree:
-        image = data.over(block, lambda j, s: data.add(j, s, v(j)), _Vector(blank, zero, zero))
-
-        def read(j: Array, state: Tree) -> Tree:
-            product, ridge = data.dot(j, image), data.column(j).l2
-            product += 0 if ridge is None else ridge * v(j)
-            return put(state[0], product, j), state[1] + product**2, state[2] + v(j) ** 2
-
-        out, top, bottom = data.over(block, read, (out, zero, zero))
-        # Clearing must wait for the reads, or XLA would copy the vector.
-        blank = lax.cond(
-            top == top,
-            lambda: data.over(block, data.matrix.clear, image.values),
-            lambda: image.values,
-        )
-        return out, blank, jnp.sqrt(top / bottom)
-
-    def measure(i: Array, state: Tree) -> Tree:
-        (scales, first, second, blank), block = state, entry(blocks, i)
-        first, blank, scale = multiply(
-            block, lambda j: (lax.rem(j, 3 + 0 * j) + 1).astype(like.dtype), first, blank
-        )
-        if data.members is not None:
-            second, blank, scale = multiply(block, lambda j: entry(first, j) / scale, second, blank)
-        # A column that the loss cannot see needs a finite step too.
-        scale = jnp.where(scale > 0, scale, rounding.tiny(like) ** 0.25)
-        return put(scales, scale, block), first, second, blank
-
-    start = like, like, like, jnp.zeros_like(data.curvature)
-    return lax.fori_loop(jnp.int32(0), count, measure, start)[0]
-
-
-def _visit(
-    data: _Data, block: Array, scale: Array, ahead: Array, share: Array, exact: Array, s: _Sweep
-) -> _Sweep:
-    """That ``share`` of a proximal gradient step in one block, from ``ahead``."""
-    step, zero = share / scale, jnp.zeros_like(scale)
-
-    def pull(j: Array) -> tuple[Array, Array]:
-        c, old = data.column(j), entry(ahead, j)
-        slope = data.dot(j, s.theta) + (0 if c.tilt is None else c.tilt)
-        force = slope if c.l2 is None else slope + c.l2 * old
-        return soft(old - step * force, step * c.l1), slope
-
-    def settle(j: Array, new: Array, move: Array, s: _Sweep) -> _Sweep:
-        blur = data.column(j).noise + jnp.where(exact, 0, rounding.eps(new) * scale * abs(new))
-        return s._replace(
-            x=put(s.x, new, j),
-            theta=data.add(j, s.theta, move),
-            residual=s.residual + scale * move**2,
-            floor=s.floor + jnp.where(new == 0, 0, blur**2 / scale),
-        )
-
-    if data.members is None:
-        (pulled, slope), bounds = pull(block), data.column(block).bounds
-        new = pulled if bounds is None else jnp.clip(pulled, *bounds)
-        # The dual point keeps the digits of an exact move that x rounds away.
-        move = jnp.where(exact & (new == pulled), -step * slope, new - entry(ahead, block))
-        return settle(block, new, move, s)
-
-    def gather(j: Array, state: Tree) -> Tree:
-        pulled, slope = pull(j)
-        return put(state[0], pulled, j), state[1] + pulled**2, slope
-
-    pulled, square, slope = data.over(block, gather, (s.pulled, zero, zero))
-    factor = jnp.maximum(1 - tree.ratio(step * data.leader(block).weight, jnp.sqrt(square)), 0)
-
-    def shrink(j: Array, s: _Sweep) -> _Sweep:
-        new = factor * entry(pulled, j)
-        return settle(j, new, jnp.where(exact, -step * slope, new - entry(ahead, j)), s)
-
-    return data.over(block, shrink, s._replace(pulled=None))._replace(pulled=pulled)
-
-
-def _solve(arguments: Tree) -> tuple[Array, _Vector, Array, Array]:
-    data, kept, x, theta, forcing, visits = arguments
-    (blocks, count), zero, none = listed(kept), jnp.zeros((), x.dtype), jnp.int32(0)
-    scales = _scales(data, blocks, count, x)
-
-    def over_kept(body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
-        return lax.fori_loop(none, count, lambda i, s: data.over(entry(blocks, i), body, s), first)
-
-    def extrapolate(x: Array, before: Array, push: Array, kind: Array, first: Tree) -> Tree:
-        """The point ahead of x, the blocks to visit there, and how many blocks and columns."""
-
-        def move(j: Array, state: Tree) -> Tree:
-            now, then = entry(x, j), entry(before, j)
-            used = state[1] | (now != 0) | (then != 0)
-            return put(state[0], now + push * (now - then), j), used, state[2] + 1
+    def choose(point: _Sweep, kind: Array, due: Array) -> tuple[Array, Array, Array]:
+        """The blocks to visit; and how many blocks and columns those are."""
 
         def consider(i: Array, state: Tree) -> Tree:
-            (ahead, due, length, work), block = state, entry(blocks, i)
-            ahead, used, width = data.over(block, move, (ahead, kind == _ALL, none))
-            c = data.leader(block)
-            is_free = sum(part for part in (c.l1, c.l2, c.weight) if part is not None) == 0
-            taken = jnp.where(kind == _FREE, is_free, used).astype(jnp.int32)
-            return ahead, put(due, block, length), length + taken, work + taken * width
+            def note(j: Array, found: Tree) -> Tree:
+                moving = sum(map(abs, point.moves_of(j))) > 0
+                return found[0] | moving | (entry(point.shift, j) != -entry(x, j)), found[1] + 1
 
-        return lax.fori_loop(none, count, consider, (*first, none, none))
+            (due, length, work), block = state, entry(blocks, i)
+            used, width = data.over(block, note, (kind == _ALL, none))
+            taken = jnp.where(kind == _FREE, data.leader(block).is_free, used).astype(jnp.int32)
+            return put(due, block, length), length + taken, work + taken * width
+
+        return lax.fori_loop(none, count, consider, (due, none, none))
 
     def sweep(state: Tree) -> Tree:
-        """``run`` counts sweeps since a restart, or is −1. θ is linear in x, and takes its push."""
-        s, before, earlier, scratch, (run, first, kind, sweeps, spent) = state
-        is_plain = (kind == _FREE) | (run < 0)
-        push = jnp.where(is_plain, 0, jnp.minimum(run / (run + 3), _MOST_PUSH))
-        part = jnp.where(is_plain, zero + 1, _SHARE)
-        ahead, due, length, work = extrapolate(s.x, before, push, kind, scratch)
-        before = over_kept(lambda j, before: put(before, entry(s.x, j), j), before)
-        theta = jax.tree.map(lambda now, then: now + push * (now - then), s.theta, earlier)
+        point, images, due, (first, kind, sweeps, spent) = state
+        due, length, work = choose(point, kind, due)
+        stride, slot = _stride(length, sweeps, zero), lax.rem(sweeps, jnp.int32(_DIRECTIONS))
 
-        def visit(i: Array, s: _Sweep) -> _Sweep:
-            block = entry(due, i)
-            return _visit(data, block, entry(scales, block), ahead, part, kind == _FREE, s)
+        def visit(_: Array, state: Tree) -> Tree:
+            at, block = state[0] + stride, entry(due, state[0])
+            found = _visit(data, block, entry(scales, block), slot, *state[1:])
+            return jnp.where(at < length, at, at - length), *found
 
-        new = lax.fori_loop(none, length, visit, _Sweep(s.x, theta, s.pulled, zero, zero))
-        first = jnp.where(sweeps == 0, new.residual, first)
-        settled = new.residual <= jnp.where(kind == _FREE, 0, forcing**2 * first) + new.floor
+        slopes, before = jnp.zeros(_DIRECTIONS, x.dtype), point.image.values
+        start = none, point, _Sums(jnp.zeros(3, x.dtype), slopes, jnp.outer(slopes, slopes))
+        _, point, found = lax.fori_loop(none, length, visit, start)
+        point = point._replace(image=point.image.plain())
+        images = put(images, point.image.values - before, slot)
+        point, step = _subspace_step(data, due, length, slot, point, images, found, kind != _FREE)
+        images = put(images, entry(images, slot) + step, slot)
+
+        residual, floor = found.squares[0], found.squares[1] + eps**2 * found.squares[2]
+        first = jnp.where(sweeps == 0, residual, first)
+        settled = residual <= jnp.where(kind == _FREE, 0, forcing**2 * first) + floor
         going = jnp.where(lax.rem(sweeps + 1, jnp.int32(_REVISIT)) == 0, _ALL, _SUPPORT)
         after = jnp.where(kind == _ALL, _FREE, jnp.where(kind == _FREE, _DONE, _ALL))
         kind = jnp.where(settled, after, jnp.where(kind == _FREE, _FREE, going)).astype(jnp.int32)
-        is_quick = (run < 0) & ((sweeps < 2) | (new.residual < _SLOW * s.residual))
-        run = jnp.where(is_quick, run, jnp.where(new.residual < s.residual, run + 1, 0))
-        spent = jnp.where(new.residual < jnp.inf, spent + (work + 1).astype(x.dtype), jnp.inf)
-        return new, before, s.theta, (ahead, due), (run, first, kind, sweeps + 1, spent)
+        spent = jnp.where(residual < jnp.inf, spent + (work + 1).astype(x.dtype), jnp.inf)
+        return point, images, due, (first, kind, sweeps + 1, spent)
 
     def goes_on(state: Tree) -> Array:
-        _, _, kind, _, spent = state[-1]
+        _, kind, _, spent = state[-1]
         return (kind != _DONE) & (spent < visits)
 
-    counters = zero - 1, zero, jnp.int32(_ALL), none, zero
-    start = _Sweep(x, theta, x, zero, zero), x, theta, (x, blocks), counters
-    end, *_, counters = lax.while_loop(goes_on, sweep, start)
-    z = over_kept(lambda j, z: data.matrix.add(j, z, entry(end.x, j)), 0 * theta.values)
-    return end.x, end.theta, z, counters[2] == _DONE
+    point = _Sweep(jnp.zeros_like(x), x, jnp.zeros(len(x) * _DIRECTIONS, x.dtype), blank)
+    images = jnp.zeros((_DIRECTIONS, len(blank.values)), x.dtype)
+    start = point, images, blocks, (zero, jnp.int32(_ALL), none, zero)
+    end, _, _, counters = lax.while_loop(goes_on, sweep, start)
+    x = data.columns.moved(end.shift)
+
+    def predict(i: Array, z: Image) -> Image:
+        return data.over(entry(blocks, i), lambda j, z: data.add(j, z, entry(x, j)), z)
+
+    z = lax.fori_loop(none, count, predict, blank)
+    return x, end.image.values, z.plain().values, counters[1] == _DONE
+
+
+def _stride(length: Array, sweeps: Array, like: Array) -> Array:
+    """A step that visits each of ``length`` places once. The golden ratio spreads the steps."""
+    share = lax.rem((sweeps + 1).astype(like.dtype) * (5**0.5 - 1) / 2, tree.cast(1, like))
+
+    def euclid(state: Tree) -> Tree:
+        stride, a, b = state
+        anew = stride + 1, length, stride + 1
+        return tree.where(b == 0, anew, (stride, b, lax.rem(a, jnp.maximum(b, 1))))
+
+    first = (share * length.astype(like.dtype)).astype(jnp.int32)
+    return lax.while_loop(lambda s: (s[1] > 1) & (s[2] != 1), euclid, (first, length, first))[0]
+
+
+def _visit(
+    data: Blocks, block: Array, scale: Array, slot: Array, point: _Sweep, sums: _Sums
+) -> Tree:
+    """A proximal gradient step in one block."""
+    step, weight = 1 / scale, data.leader(block).weight
+
+    def pull(j: Array, state: Tree) -> Tree:
+        c, shift = data.column(j), entry(point.shift, j)
+        force = c.slope + data.dot(j, point.image) + (0 if c.l2 is None else c.l2 * (c.x + shift))
+        new = jnp.clip(-c.x, shift - step * (force + c.l1), shift - step * (force - c.l1))
+        trial = put(state[0], c.clip(new), j)
+        return trial, state[1] + (c.x + entry(trial, j)) ** 2
+
+    trial, square = data.over(block, pull, (point.trial, jnp.zeros_like(scale)))
+    if weight is not None:
+        cut, size = ratio(step * weight, jnp.sqrt(square)), jnp.sqrt(square) - step * weight
+
+        def shrink(j: Array, trial: Array) -> Array:
+            x, new = data.column(j).x, entry(trial, j)
+            return put(trial, jnp.where(cut < 1, new - cut * (x + new), -x), j)
+
+        trial = data.over(block, shrink, trial)
+
+    def settle(j: Array, state: Tree) -> Tree:
+        point, sums, along, products = state
+        c, new = data.column(j), entry(trial, j)
+        point, move = point.taking(j, new, slot, 0)
+        moves = point.moves_of(j)
+        noise, outer = jnp.where(new == -c.x, 0, step * c.noise), jnp.outer(moves, moves)
+        sums = _Sums(
+            sums.squares + scale * jnp.stack([move, noise, new]) ** 2,
+            sums.slopes + c.secant(c.x + new, 0 * new) * moves,
+            sums.curvatures + (0 if c.l2 is None else c.l2 * outer),
+        )
+        point = point._replace(image=data.add(j, point.image, move))
+        return point, sums, along + (c.x + new) * moves, products + outer
+
+    zeros = jnp.zeros_like(sums.slopes), jnp.zeros_like(sums.curvatures)
+    point, sums, along, products = data.over(
+        block, settle, (point._replace(trial=None), sums, *zeros)
+    )
+    if weight is not None:  # the gradient and the Hessian of the group's norm
+        inverse = jnp.where(size > 0, 1 / size, 0)
+        hessian = weight * inverse * (products - jnp.outer(inverse * along, inverse * along))
+        sums = _Sums(
+            sums.squares, sums.slopes + weight * inverse * along, sums.curvatures + hessian
+        )
+    return point._replace(trial=trial), sums
+
+
+def _subspace_step(
+    data: Blocks,
+    due: Array,
+    length: Array,
+    slot: Array,
+    point: _Sweep,
+    images: Array,
+    found: _Sums,
+    wanted: Array,
+) -> tuple[_Sweep, Array]:
+    """Minimise along the moves as if no kink were met, then stop each entry at its kink.
+
+    The step is taken only if it gains more than rounding could. Its image is the second result.
+    """
+    zero, none, image = jnp.zeros((), images.dtype), jnp.int32(0), point.image.values
+    vectors = [*images, image]
+    pairs = list(itertools.combinations_with_replacement(range(len(vectors)), 2))
+    totals = row_sums(*(data.curvature * vectors[i] * vectors[k] for i, k in pairs))
+    places = itertools.product(range(len(images)), range(len(vectors)))
+    products = jnp.stack([totals[pairs.index((min(at), max(at)))] for at in places])
+    products = products.reshape(len(images), -1)
+    shares = -_solve_small(found.curvatures + products[:, :-1], found.slopes + products[:, -1])
+
+    def try_block(i: Array, state: Tree) -> Tree:
+        def position(j: Array) -> Array:
+            return data.column(j).x + entry(point.shift, j)
+
+        def try_column(j: Array, state: Tree) -> Tree:
+            trial, step, change, growth = state
+            c, shift, x = data.column(j), entry(point.shift, j), position(j)
+            free = shift + sum(shares * point.moves_of(j))
+            stops = asleep | ((c.l1 > 0) & (jnp.sign(x) != jnp.sign(c.x + free)))
+            trial = put(trial, new := c.clip(jnp.where(stops, -c.x, free)), j)
+            move = entry(trial, j) - shift
+            step = data.add(j, step, jnp.where(stops | (c.clip(free) != free), new - free, 0))
+            return trial, step, change + c.secant(x, move) * move, growth + move * (2 * x + move)
+
+        block, asleep = entry(due, i), False
+        if data.members is None:
+            return try_column(block, (*state, zero))[:3]
+        square = data.over(block, lambda j, total: total + position(j) ** 2, zero)
+        asleep = (square == 0) & (data.leader(block).weight > 0)
+        trial, step, change, growth = data.over(block, try_column, (*state, zero))
+        sizes = jnp.sqrt(square) + jnp.sqrt(jnp.maximum(square + growth, 0))
+        return trial, step, change + data.leader(block).weight * ratio(growth, sizes)
+
+    step = data.image(sum(share * each for share, each in zip(shares, images, strict=True)))
+    trial, step, change = lax.fori_loop(none, length, try_block, (point.trial, step, zero))
+    step = step.plain().values
+    change += row_sums(data.curvature * (image + step / 2) * step)[0]
+    error = (1 + sum(abs(shares))) * jnp.sqrt(totals[-1] * (totals[-1] + found.squares[2]))
+    gains = wanted & (change < -rounding.eps(error) * error)
+
+    def take(j: Array, point: _Sweep) -> _Sweep:
+        return point.taking(j, entry(trial, j), slot, entry(point.moves, _DIRECTIONS * j + slot))[0]
+
+    count, step = jnp.where(gains, length, 0), jnp.where(gains, step, 0)
+    point = point._replace(trial=None, image=None)
+    point = lax.fori_loop(none, count, lambda i, s: data.over(entry(due, i), take, s), point)
+    return point._replace(trial=trial, image=data.image(image + step)), step
+
+
+def _solve_small(matrix: Array, b: Array) -> Array:
+    """Gauss-Jordan elimination that leaves out a direction which depends on those before it."""
+    rows = jnp.concatenate([matrix, b[:, None]], 1)
+    for k in range(len(b)):
+        is_new = rows[k, k] > rounding.slack(b) * matrix[k, k]
+        pivot = jnp.where(is_new, rows[k] / rows[k, k], 0)[None]
+        rows = jnp.where(jnp.arange(len(b))[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
+    return rows[:, -1]

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.linalg.krylov import minres
-from prisma_jax.methods.working_set.model import Answer, Model
+from prisma_jax.methods.momentum import restarted
+from prisma_jax.methods.working_set.model import Minimiser, Model
 from prisma_jax.methods.working_set.sums import sums
 
 # The curvature in use falls by this factor with each step, so that it follows the support's. It
@@ -22,7 +23,7 @@ _RELAX, _RAISE = 0.98, 1.3
 _MOST_STEPS = 1000
 
 
-class _Point(NamedTuple):
+class _Accelerated(NamedTuple):
     x: Array
     slope: Array
     ahead: Array  # x with momentum
@@ -34,46 +35,47 @@ class _Point(NamedTuple):
     steps: Array
 
 
-def minimise(model: Model, forcing: Array) -> Answer:
+def minimise(model: Model, forcing: Array) -> Minimiser:
     """Go on until the residual falls to the share ``forcing`` of the first, or to rounding."""
     design, penalty, noise, gradient = model.design, model.penalty, model.noise, model.gradient()
     scale = model.scale(design.squares(model.curvature.diagonal))
+    root = jnp.sqrt(scale)
 
     def hessian(move: Array) -> Array:
         return design.back(model.curvature.times(design.times(move)))
 
-    def advance(point: _Point) -> _Point:
+    def advance(point: _Accelerated) -> _Accelerated:
         steps = 1 / (point.curvature * scale)
         x = penalty.prox(point.ahead - steps * point.slope_ahead, steps)
         move, slope = x - point.ahead, gradient + hessian(x - model.x)
-        blur = noise + rounding.eps(x) * point.curvature * scale * abs(x)
-        length, bend, onward, floor = sums(
+        error = noise + rounding.eps(x) * point.curvature * scale * abs(x)
+        length, along, floor = sums(
             scale * move**2,
             move * (slope - point.slope_ahead),
-            scale * move * (x - point.x),
-            jnp.where(x == 0, 0, blur**2 / scale),
+            jnp.where(x == 0, 0, error**2 / scale),
         )
-        met, residual = tree.ratio(bend, length), point.curvature**2 * length
+        met, residual = tree.ratio(along, length), point.curvature**2 * length
         first = jnp.where(point.first > 0, point.first, residual)
         done = residual <= forcing**2 * first + floor
 
-        theta = jnp.where(onward < 0, 1, point.theta)
-        next_theta = (1 + jnp.sqrt(1 + 4 * theta**2)) / 2
-        push, count = (theta - 1) / next_theta, point.steps + 1
+        push, next_theta = restarted(root * point.x, root * point.ahead, root * x, point.theta)
+        count = point.steps + 1
         ahead = x + push * (x - point.x), slope + push * (slope - point.slope)
-        taken = _Point(x, slope, *ahead, next_theta, _RELAX * point.curvature, first, done, count)
+        taken = _Accelerated(
+            x, slope, *ahead, next_theta, _RELAX * point.curvature, first, done, count
+        )
         refused = point._replace(curvature=_RAISE * met, steps=count)
         return tree.where(met > point.curvature, refused, taken)
 
     one, here = jnp.ones((), scale.dtype), (model.x, gradient)
-    start = _Point(*here, *here, one, one, 0 * one, jnp.asarray(False), jnp.int32(0))
+    start = _Accelerated(*here, *here, one, one, 0 * one, jnp.asarray(False), jnp.int32(0))
     end = lax.while_loop(lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start)
 
     # The gap needs the slope of the unpenalised entries to be zero.
     free = penalty.is_smooth(end.x) & (penalty.gradient(jnp.ones_like(scale)) == 0)
     unit = jnp.where(free, lax.rsqrt(scale), 0)
-    pull = -unit * end.slope
-    tol = rounding.cancellation(unit) + tree.ratio(tree.norm(unit * noise), tree.norm(pull))
-    move = minres(lambda y: unit * hessian(unit * y), pull, tol=tol, max_steps=_MOST_STEPS)
+    residual = -unit * end.slope
+    tol = rounding.cancellation(unit) + tree.ratio(tree.norm(unit * noise), tree.norm(residual))
+    move = minres(lambda y: unit * hessian(unit * y), residual, tol=tol, max_steps=_MOST_STEPS)
     move = jnp.where(jnp.isfinite(jnp.sum(move)), unit * move, 0)
     return model.answer(end.x, end.x - model.x + move, end.done)

@@ -23,14 +23,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import lanes, rounding, tree
+from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.design import Dense
 from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods.working_set.hessian import MOST_ENTRIES
 from prisma_jax.methods.working_set.penalty import Penalty, soft
 from prisma_jax.methods.working_set.problem import Regression
-from prisma_jax.methods.working_set.sums import sums
+from prisma_jax.methods.working_set.sums import count, sums
 
 # σ is computed on the least of these numbers of columns that holds C.
 _SIZES = 1, 32, 256, 2048
@@ -89,8 +89,8 @@ def duality_gap(
     parts = _entrywise_gaps(penalty, x, s * own)
     parts += 0 if shared is None else (along - s * shared) * x
     rest, size = sums(parts, penalty.values(x))
-    if problem.smooth is not None:  # its conjugate is convex, and at most zero at the origin
-        rest, size = rest + (1 - s) * problem.smooth(x), size + problem.smooth(x)
+    extra = problem.extra(x)  # its conjugate is convex, and at most zero at the origin
+    rest, size = rest + (1 - s) * extra, size + extra
     if design.mean is not None:  # moving the intercept back to the user's origin rounds it
         slip = rounding.eps(x) * (abs(design.mean) @ abs(x[:-1]))
         mass = jnp.sum(problem.loss.curvature(z, 0 * s).diagonal, 0)
@@ -125,17 +125,18 @@ def duality_gap(
         is_weighed = by_weight <= jnp.maximum(allowed, by_ridge * x.size)
         shrink = 1 / (1 + 1 / jnp.max(jnp.where(is_weighed, share, 0)))
         # The square of that length is twice the loss's gap: room for its curvature to halve.
-        second = length**2 + sums(jnp.where(is_weighed, 0, by_ridge))[0]
-        found = (jnp.sqrt(gap_at(s * (1 - shrink))) + jnp.sqrt(second)) ** 2 + 2 * shrink * size
         joins = (by_weight > allowed) & (by_ridge > slight)
+        ridges, joining, joined = sums(jnp.where(is_weighed, 0, by_ridge), joins, chosen | joins)
+        second = length**2 + ridges
+        found = (jnp.sqrt(gap_at(s * (1 - shrink))) + jnp.sqrt(second)) ** 2 + 2 * shrink * size
         again = due & (found > jnp.maximum(tol * value, 2 * gap)) & (second < value)
-        again &= jnp.any(joins) & (jnp.sum(jnp.any(chosen | joins, 1)) <= _MOST_JOINED)
+        again &= (joining > 0) & (joined <= _MOST_JOINED * x.shape[1])
         proved = jnp.fmin(proved, jnp.where(is_proof, found, jnp.inf))
         return chosen | joins, jnp.fmin(tested, found), proved, again & is_proof
 
     (share, by_ridge), column_sizes = costs(error), design.size[:, None]
     first = (share >= 1) & (by_ridge > slight), value, value, jnp.asarray(True)
-    return Gaps(gap, *lax.while_loop(lambda carry: carry[3], prove, first)[1:3])
+    return Gaps(gap, *kernels.while_loop(lambda carry: carry[3], prove, first)[1:3])
 
 
 def _correction(
@@ -146,8 +147,10 @@ def _correction(
     The third result says whether σ was computed.
     """
     design, eps = problem.design, rounding.eps(z)
-    columns, count = jnp.any(error > 0, 1), jnp.sum(jnp.any(error > 0, 1), dtype=jnp.int32)
+    columns, number = jnp.any(error > 0, 1), count(error > 0)
     sizes = {min(size, len(error)) for size in _SIZES if size * len(z) <= MOST_ENTRIES or size == 1}
+    # An SVD's cost hardly grows once it has more columns than rows, and each size is compiled.
+    sizes = {size for size in sizes if size < len(z) or size in (1, max(sizes))}
 
     def curvature() -> Array:  # where it vanishes, a sample must still count as one
         diagonal, coupling = problem.loss.curvature(z, tree.cast(eps, z))
@@ -163,18 +166,18 @@ def _correction(
 
     def unmeasured(weights: Array) -> Array:
         square = sums(ratio(error, design.size[:, None]) ** 2)[0] / jnp.mean(weights)
-        return jnp.where(count > max(sizes), square / eps, jnp.inf)
+        return jnp.where(number > max(sizes), square / eps, jnp.inf)
 
     def bounds() -> tuple[Array, Array]:
         branches = [functools.partial(measured, size) for size in sorted(sizes)]
-        place = sum((count > size).astype(jnp.int32) for size in sizes)
-        place = jnp.where(due | (count <= _SIZES[1]), place, len(sizes))
+        place = sum((number > size).astype(jnp.int32) for size in sizes)
+        place = jnp.where(due | (number <= _SIZES[1]), place, len(sizes))
         weights = curvature()
         square = lax.switch(place, [*branches, unmeasured], weights)
         return jnp.sqrt(square), jnp.sqrt(square * jnp.max(weights))
 
-    in_metric, in_length = lanes.when(count > 0, bounds, (tree.cast(0, z),) * 2)
-    return in_metric, in_length, count <= max(sizes)
+    in_metric, in_length = lanes.when(number > 0, bounds, (tree.cast(0, z),) * 2)
+    return in_metric, in_length, number <= max(sizes)
 
 
 def _squared_move(design: Dense, error: Array, target: Array, weights: Array) -> Array:
@@ -195,9 +198,9 @@ def _squared_move(design: Dense, error: Array, target: Array, weights: Array) ->
     noise = _DEPENDENT * rounding.eps(values) * values[0]
     independent = values > noise
     missed = target - jnp.where(independent, rows @ target, 0) @ rows
-    square, missed, whole, count = sums(scaled**2, missed**2, target**2, norms > 0)
-    is_reached = (jnp.sum(independent, dtype=count.dtype) >= count) | (
-        missed <= count * noise**2 * whole
+    square, missed, whole, rank = sums(scaled**2, missed**2, target**2, norms > 0)
+    is_reached = (jnp.sum(independent, dtype=rank.dtype) >= rank) | (
+        missed <= rank * noise**2 * whole
     )
     return jnp.where(is_reached, square / jnp.min(jnp.where(independent, values, 1)) ** 2, jnp.inf)
 

@@ -1,12 +1,13 @@
-"""G = Aᵀ·H·A in two forms that can factorise I + Rᵀ·G·R, and what they cost."""
+"""G = Aᵀ·H·A in two forms that can factorise I + Rᵀ·G·R."""
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.linalg import dense
 from prisma_jax.linalg.design import Dense, Design, Sparse
 from prisma_jax.methods.working_set.penalty import Root
+from prisma_jax.methods.working_set.sums import count
 from prisma_jax.terms.glm import Curvature
 
 # The largest system to factorise: some 50 ms of a CPU, and 34 MB.
@@ -22,13 +23,6 @@ _WIDE = 1.5
 
 # That Gram matrix is added up from this many columns at a time.
 _BLOCK = 64
-
-# In the time of a multiplication within a matrix product: all else in a Newton step; and a visit
-# of coordinate descent, with each dense and each sparse entry that it reads.
-_STEP, _VISIT, _DENSE, _SPARSE = 2e6, 400, 8, 50
-
-# The Newton steps that a model takes, and the sweeps that it gets if no Newton method can follow.
-_STEPS, _SWEEPS = 10, 1000
 
 
 class ByColumns(Pytree):
@@ -83,16 +77,15 @@ class BySamples(Pytree):
     def solve(self, root: Root, b: Array) -> Array:
         columns, n = self.design.transposed, len(self.root)
         if root.groups is None:  # only the columns in use count
-            used = jnp.pad(root.scale[:, 0], (0, 1)) > 0
-            blocks = jnp.nonzero(used, size=len(b) + -len(b) % _BLOCK, fill_value=len(b))[0]
 
-            def add(i: Array, gram: Array) -> Array:
-                index = blocks.reshape(-1, _BLOCK)[i]
-                scale = root.scale.at[index].get(mode="fill", fill_value=0)
-                return gram + _gram((scale * columns.at[index].get(mode="clip")).T)
+            def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                gram, left = carry
+                index = lax.top_k((left > 0).astype(jnp.float32), min(_BLOCK, len(left)))[1]
+                block = left[index, None] * columns[index]
+                return gram + _gram(block.T), left.at[index].set(0)
 
-            count = -(-jnp.count_nonzero(used) // _BLOCK)
-            gram = lax.fori_loop(0, count, add, jnp.zeros((n, n), b.dtype))
+            start = jnp.zeros((n, n), b.dtype), root.scale[:, 0]
+            gram = lax.while_loop(lambda carry: count(carry[1][:, None] > 0) > 0, add, start)[0]
         else:
             gram = _gram(root.back(columns[:, None])[:, 0].T)
         image = self.root * self.design.times(root.times(b))
@@ -112,25 +105,6 @@ def cheapest(design: Design, width: int, tasks: int) -> type[Hessian] | None:
     return None if side > _LARGEST_FACTOR or (isinstance(design, Sparse) and too_dense) else kind
 
 
-def _work(n: int, width: int) -> float:
-    """The multiplications in the Newton steps of a model."""
-    if width > _WIDE * n:
-        return _STEPS * (4 * _DENSE * n * width + 4 * n**3 / 3 + _STEP)
-    return n * width**2 + _STEPS * (width**3 / 3 + _STEP)
-
-
-def is_small(design: Design) -> bool:
-    """Whether a Newton step on all the columns is mostly overhead, so that nothing beats it."""
-    return _work(*design.shape) < 2 * _STEPS * _STEP
-
-
-def visits(design: Design, width: int) -> float:
-    """The visits to a column that take as long as Newton's method on ``width`` columns."""
-    (n, columns), each = design.shape, _SPARSE if isinstance(design, Sparse) else _DENSE
-    visit = _VISIT + each * design.entries / columns
-    return _work(n, width) / visit if width else _SWEEPS * columns
-
-
 def _dense(design: Design) -> Dense:
     if isinstance(design, Dense):
         return design
@@ -143,4 +117,4 @@ def _gram(rows: Array) -> Array:
 
 def _solve_shifted(matrix: Array, b: Array) -> Array:
     shifted = matrix.T + jnp.eye(len(b), dtype=b.dtype)  # the transpose is in LAPACK's order
-    return cho_solve((lax.linalg.cholesky(shifted, symmetrize_input=False), True), b)
+    return dense.solve(dense.cholesky(shifted), b)

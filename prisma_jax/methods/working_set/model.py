@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import rounding
-from prisma_jax.linalg.design import Design
+from prisma_jax.linalg.design import Design, times_sparse
 from prisma_jax.methods.working_set.penalty import Penalty
 from prisma_jax.terms.glm import Curvature
 
 
-class Answer(NamedTuple):
+class Minimiser(NamedTuple):
     x: Array  # feasible, with exact zeros
     z: Array  # its prediction
     theta: Array  # the model's dual point, which meets the penalty's conditions
@@ -51,7 +51,7 @@ class Model(NamedTuple):
         scale = jnp.maximum(diagonal, least)
         return jnp.where(scale > 0, scale, rounding.tiny(scale) ** 0.25)
 
-    def answer(self, x: Array, shift: Array, done: Array) -> Answer:
+    def answer(self, x: Array, shift: Array, done: Array) -> Minimiser:
         """``shift`` is about x less the model's, with the digits that x rounds away."""
-        theta = self.theta + self.curvature.times(self.design.times(shift))
-        return Answer(x, self.design.times(x), theta, done)
+        theta = self.theta + self.curvature.times(times_sparse(self.design, shift))
+        return Minimiser(x, times_sparse(self.design, x), theta, done)

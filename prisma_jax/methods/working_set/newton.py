@@ -17,7 +17,7 @@ from jax import Array
 from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.working_set.hessian import ByColumns, Hessian, cheapest
-from prisma_jax.methods.working_set.model import Answer, Model
+from prisma_jax.methods.working_set.model import Minimiser, Model
 from prisma_jax.methods.working_set.penalty import Penalty
 from prisma_jax.methods.working_set.sums import sums
 
@@ -49,7 +49,7 @@ class _Quadratic(NamedTuple):
     scale: Array  # diag(G), but never zero
 
 
-class _Point(NamedTuple):
+class _Proximal(NamedTuple):
     shift: Array
     x: Array
     center: Array
@@ -86,7 +86,7 @@ def _ceiling(model: _Quadratic) -> Array:
     )
 
 
-def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
+def minimise(whole: Model, G: Hessian | None, share: Array) -> Minimiser:
     """Go on until each entry of the slope is right but for this ``share`` of it, and rounding.
 
     ``G`` is the Hessian if it is known already.
@@ -99,11 +99,14 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
     # Rounding can leave G indefinite by this much. Asking for more would follow that without end.
     in_gram = rounding.eps(scale) * len(whole.theta) ** 0.5
 
-    def advance(point: _Point) -> _Point:
+    def advance(point: _Proximal) -> _Proximal:
         sigma = jnp.minimum(point.sigma, ceiling)
         shift, x, slope = _newton_step(model, point._replace(sigma=sigma))
-        w, blur = model.x + shift, _blur(model, sigma, x, slope, abs(shift) + abs(point.shift))
-        miss, moved = jnp.maximum(abs(x - w) - blur, 0), abs(x - point.center)
+        w, error = (
+            model.x + shift,
+            _prox_error(model, sigma, x, slope, abs(shift) + abs(point.shift)),
+        )
+        miss, moved = jnp.maximum(abs(x - w) - error, 0), abs(x - point.center)
         allowed = share * abs(slope) + noise + in_gram * _product_size(model, shift)
         right = scale * jnp.maximum(moved / sigma, miss) <= allowed
         missed, length, wrong = sums(sigma * scale * miss**2, scale * moved**2, ~right)
@@ -118,7 +121,7 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
         grown = jnp.minimum(
             point.growth * point.sigma, jnp.where(point.sigma < safe, safe, safe**2)
         )
-        return _Point(
+        return _Proximal(
             shift=shift,
             x=x,
             center=jnp.where(settled | done, jnp.where(agree, w, x), point.center),
@@ -131,7 +134,9 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Answer:
         )
 
     x, none, sigma = model.x, jnp.int32(0), _first_sigma(model)
-    start = _Point(0 * x, x, x, sigma, tree.cast(_GROWTH, x), sigma + jnp.inf, none, none > 0, none)
+    start = _Proximal(
+        0 * x, x, x, sigma, tree.cast(_GROWTH, x), sigma + jnp.inf, none, none > 0, none
+    )
     end = kernels.while_loop(
         lambda point: ~point.done & (point.steps < _MOST_STEPS), advance, start
     )
@@ -143,7 +148,7 @@ def _product_size(model: _Quadratic, shift: Array) -> Array:
     return jnp.sqrt(model.scale * tree.dot(model.scale * shift, shift))
 
 
-def _blur(model: _Quadratic, sigma: Array, x: Array, slope: Array, shift: Array) -> Array:
+def _prox_error(model: _Quadratic, sigma: Array, x: Array, slope: Array, shift: Array) -> Array:
     """How far rounding may move a proximal step."""
     sizes = sigma / model.scale * (abs(slope) + _product_size(model, shift)) + abs(model.x)
     if (groups := model.penalty.groups) is not None:  # an error in a group's norm reaches all of it
@@ -151,7 +156,7 @@ def _blur(model: _Quadratic, sigma: Array, x: Array, slope: Array, shift: Array)
     return rounding.cancellation(slope) * sizes
 
 
-def _newton_step(model: _Quadratic, point: _Point) -> tuple[Array, Array, Array]:
+def _newton_step(model: _Quadratic, point: _Proximal) -> tuple[Array, Array, Array]:
     """The next w, with its proximal step and its slope.
 
     From a fresh centre the step is a guess that the centre's support stays, and is taken whole.
@@ -166,11 +171,11 @@ def _newton_step(model: _Quadratic, point: _Point) -> tuple[Array, Array, Array]
     # Solve (I + R·Rᵀ·G)·move = x − w, the entries that the prox holds first.
     held = jnp.where(root.scale == 0, miss, 0)
     guess = -root.back(slope + penalty.gradient(x))
-    pull = jnp.where(fresh, guess, root.undo(miss) - root.back(G.times(held)))
-    move = held + root.times(G.solve(root, pull))
+    residual = jnp.where(fresh, guess, root.undo(miss) - root.back(G.times(held)))
+    move = held + root.times(G.solve(root, residual))
     turn = G.times(move)
-    blur = jnp.where(root.scale > 0, _blur(model, point.sigma, x, slope, shift), 0)
-    fall, noise = sums(turn * miss, abs(turn) * blur)
+    error = jnp.where(root.scale > 0, _prox_error(model, point.sigma, x, slope, shift), 0)
+    fall, noise = sums(turn * miss, abs(turn) * error)
 
     def trial(t: Array) -> tuple[Array, Array]:
         """The dual's slope at t along the move, and the prox there."""

@@ -1,7 +1,7 @@
 """From the forms of the user's terms to one ``Penalty``."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 
 from prisma_jax.core import inputs
 from prisma_jax.core.jax_internals.staging import stage
+from prisma_jax.methods.working_set.kinks import Kink
 from prisma_jax.methods.working_set.penalty import Groups, Penalty
 from prisma_jax.terms.forms import PenaltyForm
 from prisma_jax.terms.variables import matched
@@ -22,42 +23,65 @@ def is_centred(form: PenaltyForm) -> bool:
     return at_zero or not _has_weights(form)
 
 
-def can_add(forms: Sequence[PenaltyForm]) -> bool:
-    """Whether the sum of these forms is one too."""
-    one_center = sum(map(_has_weights, forms)) <= 1 or all(map(is_centred, forms))
-    return one_center and sum(form.groups is not None for form in forms) <= 1
+def which_apart(forms: Sequence[PenaltyForm]) -> tuple[bool, ...]:
+    """Which forms may have another centre than x is measured from: a group's, or an ℓ1 term's."""
+    main = max(
+        forms,
+        key=lambda f: (f.groups is not None, f.l1 is not None, f.l2 is not None),
+        default=None,
+    )
+    return tuple(
+        form is not main and _has_weights(form) and not (is_centred(form) and is_centred(main))  # type: ignore[arg-type]
+        for form in forms
+    )
 
 
-def ridge_as_smooth(form: PenaltyForm) -> PenaltyForm:
-    """A lone ridge can then have a centre of its own. An infinite weight becomes two bounds."""
-    if form.l2 is None or any(part is not None for part in form._replace(l2=None, center=None)):
-        return form
-    pinned = jnp.isinf(jnp.asarray(form.l2))
-    weight, room = jnp.where(pinned, 0, jnp.asarray(form.l2)), jnp.where(pinned, 0, jnp.inf)
+class _Apart(NamedTuple):
+    """Marks an ℓ1 weight that becomes a ``Kink``."""
 
-    def ridge(y: Array) -> Array:
-        return matched(weight, y, "weight") * y**2 / 2
+    weight: Any
 
-    return PenaltyForm(bounds=(-room, room), smooth=ridge, center=form.center)
+
+def set_apart(form: PenaltyForm, x: Array) -> PenaltyForm:
+    """The form with no weights: a ridge is smooth, and an infinite weight becomes two bounds."""
+    l1, l2 = (matched(0.0 if w is None else w, x, "weight") for w in (form.l1, form.l2))
+    pinned = jnp.isinf(l1 + l2)
+    l1, l2, room = (
+        jnp.where(pinned, 0, l1),
+        jnp.where(pinned, 0, l2),
+        jnp.where(pinned, 0, jnp.full_like(l1, jnp.inf)),
+    )
+    lower, upper = (matched(end, x, "a bound") for end in form.bounds or (-np.inf, np.inf))
+
+    def smooth(y: Array) -> Array:
+        return jnp.sum(l2 * y**2) / 2 + (0 if form.smooth is None else jnp.sum(form.smooth(y)))
+
+    return PenaltyForm(
+        l1=None if form.l1 is None else _Apart(l1),
+        bounds=(jnp.maximum(lower, -room), jnp.minimum(upper, room)),
+        smooth=form.smooth if form.l2 is None else smooth,
+        center=form.center,
+    )
 
 
 def center_of(forms: Sequence[PenaltyForm], x: Array) -> Array:
-    """The centre of the only form that has weights."""
-    return matched(next(filter(_has_weights, forms)).center, x, "center")
+    """The centre of the forms that have weights."""
+    center = next(filter(_has_weights, forms)).center
+    return matched(0.0 if center is None else center, x, "center")
 
 
 def _has_weights(form: PenaltyForm) -> bool:
-    return any(part is not None for part in (form.l1, form.l2, form.groups))
+    return any(not isinstance(part, _Apart | None) for part in (form.l1, form.l2, form.groups))
 
 
 def read_penalty(
     forms: Sequence[PenaltyForm], x: Array, intercept: bool, origin: Array | None
-) -> tuple[Penalty, Any]:
-    """The sum of the forms on x − ``origin`` as a matrix, and its smooth part if it has one.
+) -> tuple[Penalty, Any, tuple[Kink, ...]]:
+    """The sum of the forms on x − ``origin`` as a matrix; with any smooth part, and any kinks.
 
     An ``intercept`` is one more row, left free.
     """
-    l1, l2, bounds = jnp.zeros_like(x), None, None
+    l1, l2, bounds, kinks = jnp.zeros_like(x), None, None, []
     groups: Any = None
 
     def shift(form: PenaltyForm) -> Any:
@@ -65,7 +89,10 @@ def read_penalty(
         return own if origin is None else own - origin
 
     for form in forms:
-        if form.l1 is not None:
+        if isinstance(form.l1, _Apart):
+            kinks.append(Kink(form.l1.weight, jnp.zeros_like(x) + shift(form)))
+            l1 += jnp.where(kinks[-1].center == 0, form.l1.weight, 0)
+        elif form.l1 is not None:
             l1 += matched(form.l1, x, "weight")
         if form.l2 is not None:
             l2 = matched(form.l2, x, "weight") + (0 if l2 is None else l2)
@@ -97,4 +124,5 @@ def read_penalty(
         bounds = matrix(bounds[0], -np.inf), matrix(bounds[1], np.inf)
     l2 = None if l2 is None else finite(l2)
     penalty = Penalty(matrix(l1), l2, bounds, groups)
-    return penalty, stage(smooth, penalty.l1) if any(form.smooth for form in forms) else None
+    staged = stage(smooth, penalty.l1) if any(form.smooth for form in forms) else None
+    return penalty, staged, jax.tree.map(matrix, tuple(kinks))

@@ -1,19 +1,26 @@
-"""Sums in the forms that XLA runs quickest on a CPU. A small solve takes thousands of them."""
-
-import operator
+"""Sums in the forms that XLA compiles and runs quickest on a CPU. A solve takes thousands."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from prisma_jax.core.jax_internals.native import row_sums
+from prisma_jax.terms.glm import total
+
+# From this length XLA has a library for a sum. Below it, each ``jnp.sum`` takes three kernels.
+_LONG = 4096
 
 
 def sums(*arrays: Array) -> tuple[Array, ...]:
     """The sum of each of some arrays of one shape; a mask counts its true entries.
 
-    XLA makes one kernel of all this, where each ``jnp.sum`` takes three to compile and to run. It
-    adds in order, so it rounds more: never use it for a value.
+    Short ones are added in order, which rounds more: never use this for a value.
     """
-    parts = tuple(array.astype(arrays[0].dtype).ravel() for array in arrays)
-    parts += (jnp.zeros_like(parts[0]),) * (len(parts) == 1)  # a lone one would go to a library
-    zeros = (jnp.zeros((), arrays[0].dtype),) * len(parts)
-    totals = lax.reduce(parts, zeros, lambda a, b: tuple(map(operator.add, a, b)), (0,))
-    return totals if len(arrays) > 1 else (totals[0] + totals[1],)
+    parts = [array.astype(arrays[0].dtype).ravel() for array in arrays]
+    if len(parts[0]) < _LONG:
+        return row_sums(*parts)
+    return (total(*parts),) if len(parts) == 1 else tuple(jnp.sum(jnp.stack(parts), 1))
+
+
+def count(mask: Array) -> Array:
+    """The rows that have a true entry."""
+    return sums(jnp.any(mask, 1).astype(jnp.float32))[0].astype(jnp.int32)
