@@ -148,11 +148,11 @@ def test(
     primal = jnp.max(kkt.relative(missed, sizes.image + floor, rounded), initial=0)
 
     # A constant in f must not make errors look small, so the objective's own size caps its value.
-    # A shift of x inflates ⟨x, ∇²f·x⟩, which therefore counts for little.
+    # A shift of x inflates ⟨x, ∇²f·x⟩, so only one rounding of that counts.
     quadratic = curvature @ x**2
     curved = jnp.where(sizes.typical_x > 0, typical(curvature * units**2), 1 / sizes.step)
     in_a_step = tree.ratio(x.size * sizes.typical_gradient**2, curved)
-    objective = jnp.minimum(abs(found.value), found.work + eps**0.5 * quadratic + in_a_step)
+    objective = jnp.minimum(abs(found.value), found.work + eps * quadratic + in_a_step)
     noise = eps * (abs(y) @ sizes.image + rounding.cancellation(x) * quadratic)
     origin = tree.positive_or(objective_size(problem, stacked.like), jnp.inf)
     is_zero = (abs(found.value) <= _AT_ZERO**0.5 * noise) & (noise <= _DATA * eps * origin)
