@@ -18,7 +18,7 @@ from prisma_jax.methods.state import State
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.termination import decrement
 from prisma_jax.solver.termination.decrement import Estimate, Preconditioner
-from prisma_jax.solver.termination.residuals import Residuals
+from prisma_jax.solver.termination.residuals import Residuals, balanced
 from prisma_jax.terms.composed import Composed
 
 # By precision: along a direction with no curvature, a slope below this share of the forces that
@@ -129,7 +129,8 @@ def test(
     y, z, r = stacked.join(found.y), stacked.join(found.z), tree.to_vector(found.r)
     shares_units, eps = criteria.estimate is not Estimate.COMPLETE, rounding.eps(x)
     norms = state.norms if shares_units else None
-    sizes = magnitudes(stacked, x, tree.to_vector(found.gradient), y, norms)
+    gradient = tree.to_vector(found.gradient)
+    sizes = magnitudes(stacked, x, gradient, y, norms)
     units, rows, curvature = sizes.scaling
 
     misses = zip(found.outside, stacked.split(stacked.image(x) - z), strict=True)
@@ -151,7 +152,7 @@ def test(
     # A shift of x inflates ⟨x, ∇²f·x⟩, so only one rounding of that counts.
     quadratic = curvature @ x**2
     curved = jnp.where(sizes.typical_x > 0, typical(curvature * units**2), 1 / sizes.step)
-    in_a_step = tree.ratio(x.size * sizes.typical_gradient**2, curved)
+    in_a_step = tree.ratio(x.size * typical_force(balanced(gradient, r), x, units) ** 2, curved)
     objective = jnp.minimum(abs(found.value), found.work + eps * quadratic + in_a_step)
     noise = eps * (abs(y) @ sizes.image + rounding.cancellation(x) * quadratic)
     origin = tree.positive_or(objective_size(problem, stacked.like), jnp.inf)

@@ -55,11 +55,11 @@ def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool
     pairs = list(map(_subgradient, problem.outer, images, state.u, steps))
     pulled = problem.pull_back(tuple(y for y, _ in pairs), x)
     r, terms = tree.add(gradient, pulled), problem.outer
-    value, work, gap = smooth, tree.absolute_dot(gradient, x), 0 * smooth
     if h is not None:  # the best that h can do is to cancel the other forces
         pairs.append((state.v, x) if keeps_v else _subgradient(h, x, tree.scale(-1, r), steps[-1]))
         r, terms, images = tree.add(r, pairs[-1][0]), (*terms, h), (*images, x)
 
+    value, work, gap = smooth, tree.absolute_dot(balanced(gradient, r), x), 0 * smooth
     length, primal, outside = tree.norm(x), 0 * smooth, []
     force = tree.norm(gradient) + state.smoothness * length
     norms = *state.norms, jnp.ones_like(length)
@@ -84,6 +84,11 @@ def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool
     dual = tree.ratio(tree.norm(r), jnp.where(jnp.isinf(force), jnp.nan, force))
     y, z = (tuple(pair[side] for pair in pairs) for side in (0, 1))
     return Residuals(smooth, gradient, y, z, r, tuple(outside), value, work, gap, primal, dual)
+
+
+def balanced(gradient: Tree, r: Tree) -> Tree:
+    """The part of |∇f| that the terms cancel. The rest is error, and no measure of the problem."""
+    return jax.tree.map(lambda slope, left: jnp.minimum(abs(slope), abs(left - slope)), gradient, r)
 
 
 def _subgradient(term: Term, image: Tree, guess: Tree, step: Tree) -> tuple[Tree, Tree]:
