@@ -62,6 +62,8 @@ def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
     harmful = sol.state._replace(u=(jnp.full(98, jnp.nan),))
     assert trend(50.0, warm_start=harmful).steps == sol.steps
     assert trend(50.0, np.arange(100) / 7).steps == 0  # the optimum is zero, but for rounding
+    flat = trend(50.0, SECOND.T @ RNG.uniform(-1, 1, 98))  # its solution is the origin
+    assert flat.converged and abs(flat.x).max() <= (2 * flat.gap) ** 0.5
 
 
 def test_a_weight_of_zero_leaves_no_gap_and_still_converges():

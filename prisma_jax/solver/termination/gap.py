@@ -65,7 +65,8 @@ def least_gap(
     if may_have_gap(problem, x):
         exact = Subgradients(found.y[:count], found.z[:count])
         bound = jnp.minimum(bound, gap_at(problem, x, found.smooth, found.gradient, exact).bound)
-    relative = bound / jnp.minimum(abs(found.value), found.work)  # whatever constant is in f
+    # A constant in f must not make it look small. A squared distance has none.
+    relative = bound / jnp.minimum(abs(found.value), found.work if weights is None else jnp.inf)
     relative = jnp.where(is_solved, 0, jnp.where(relative < jnp.inf, relative, jnp.inf))
     return bound, relative, is_rounding
 
