@@ -131,7 +131,8 @@ def solve_blocks(
     joined = total(jax.tree.map(lambda *figures: np.array(figures), *parts))
     values = 1 + np.log(variances, dtype=float)
     value, error = (
-        S.dtype.type(v) for v in (values.sum(), 2 * cholesky_error(S) * (1 + abs(values)).sum())
+        S.dtype.type(v)
+        for v in (values.sum(), 2 * cholesky_error(task.S) * (1 + abs(values)).sum())
     )
     joined = joined._replace(value=joined.value + value, gap=joined.gap + error)
     if (history := joined.history) is not None:

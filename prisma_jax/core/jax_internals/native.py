@@ -68,7 +68,8 @@ def put(array: Array, value: Array, index: Array, axis: int = 0) -> Array:
 
 def if_needed(flag: Array, change: Callable[[Array], Array], array: Array) -> Array:
     """``change(array)`` if ``flag`` holds. This loop works in place, where a branch would copy."""
-    return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), (flag, array))[1]
+    first: tuple[Any, Array] = flag, array
+    return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), first)[1]
 
 
 def row_sums(*arrays: Array) -> tuple[Array, ...]:

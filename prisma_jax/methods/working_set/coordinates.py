@@ -244,9 +244,10 @@ def _subspace_step(
         sizes = jnp.sqrt(square) + jnp.sqrt(jnp.maximum(square + growth, 0))
         return trial, step, change + data.leader(block).weight * ratio(growth, sizes)
 
-    step = data.image(sum(share * each for share, each in zip(shares, images, strict=True)))
-    trial, step, change = lax.fori_loop(none, length, try_block, (point.trial, step, zero))
-    step = step.plain().values
+    combined: Any = sum(share * each for share, each in zip(shares, images, strict=True))
+    start = point.trial, data.image(combined), zero
+    trial, stopped, change = lax.fori_loop(none, length, try_block, start)
+    step = stopped.plain().values
     change += row_sums(data.curvature * (image + step / 2) * step)[0]
     error = (1 + sum(abs(shares))) * jnp.sqrt(totals[-1] * (totals[-1] + found.squares[2]))
     gains = wanted & (change < -rounding.eps(error) * error)

@@ -8,7 +8,8 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import prisma_jax as pj
-from prisma_jax.linalg.design import survey
+from prisma_jax.core.jax_internals import hints
+from prisma_jax.linalg.design import survey, times_sparse
 from prisma_jax.methods.working_set import coordinates, descent
 from prisma_jax.methods.working_set.penalty import Groups, Penalty
 from prisma_jax.methods.working_set.problem import Regression
@@ -52,6 +53,28 @@ def test_repeated_entries_padding_weights_and_bounds(intercept, minimise):
     x.value = minimised(survey(matrix, intercept), weights, y, penalty, minimise)
     assert np.all((lower <= x.value) & (x.value <= upper))
     assert total.value == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("hints_allowed", [True, False])
+def test_a_sparse_matrix_is_laid_out_alike_with_and_without_native_loops(
+    hints_allowed, monkeypatch
+):
+    monkeypatch.setattr(hints, "ALLOWED", hints_allowed)
+    rng = np.random.default_rng(0)
+    A = rng.integers(-3, 4, (30, 7)) * (rng.random((30, 7)) < np.linspace(0, 1, 7)) * 1.0
+    x, theta = rng.normal(size=(8, 1)), rng.normal(size=(30, 2))
+
+    def products(matrix):
+        design = survey(matrix, True)
+        return (
+            design.times(jnp.asarray(x)),
+            times_sparse(design, jnp.asarray(x)),
+            design.back(jnp.asarray(theta)),
+        )
+
+    found, A = jax.jit(products)(BCOO.fromdense(A)), np.c_[A - A.mean(0), np.ones(30)]
+    for ours, exact in zip(found, (A @ x, A @ x, A.T @ theta), strict=True):
+        np.testing.assert_allclose(ours, exact, atol=1e-12)
 
 
 def test_scattered_groups_of_long_dense_columns():
