@@ -17,7 +17,8 @@ def _each(found: re.Match) -> str:
 class Tidy(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **unused: Any) -> None:
         if obj.docstring:
-            obj.docstring.value = _SHARED.sub(_each, obj.docstring.value)
+            text = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")  # shown as code
+            obj.docstring.value = _SHARED.sub(_each, text)
 
     def on_function_instance(self, *, func: griffe.Function, **unused: Any) -> None:
         for parameter in func.parameters:

@@ -16,7 +16,7 @@ class PenaltyForm(NamedTuple):
     A term whose class defines ``as_penalty(self, shape)``, returning one of these for an x of that
     shape, can be the penalty of a regression. Leave out the parts that it does not have.
 
-    Args:
+    Attributes:
         l1, l2: Non-negative weights, each a scalar or an array that broadcasts to x.
         bounds: The least and the greatest y, likewise.
         groups: A NumPy array of x's shape with each entry's group, counted from 0 and negative
