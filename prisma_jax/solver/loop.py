@@ -15,6 +15,7 @@ from prisma_jax.core.jax_internals import slices
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
+from prisma_jax.methods.stall import Progress
 from prisma_jax.solver.options import Options, default_tol
 from prisma_jax.solver.progress import Bar
 from prisma_jax.solver.status import RUNNING, Status
@@ -101,13 +102,6 @@ class Stage(NamedTuple):
     point: Callable[[Tree, Check], Tree] = lambda state, found: state.x  # for ``record``
 
 
-class _Best(NamedTuple):
-    """The gap when it last halved, and the step count then."""
-
-    gap: Array
-    steps: Array
-
-
 def run_stage(
     stage: Stage,
     options: Options,
@@ -168,7 +162,7 @@ def run_stage(
         own = None if record is None else record(stage.point(run.state, found))
         return History(found.value, found.residual, found.gap, recorded=own)
 
-    def body(carry: tuple[Run, Array, _Best | None]) -> tuple[Run, Array, _Best | None]:
+    def body(carry: tuple[Run, Array, Progress | None]) -> tuple[Run, Array, Progress | None]:
         run, started, best = carry
         running = run.status == RUNNING
         state, steps = advance(run, running & jnp.logical_not(run.check.waits), started)
@@ -176,9 +170,9 @@ def run_stage(
         note = tree.where(is_due(state, steps), found.note, run.check.note)
         stalled = is_stalled(state, steps)
         if best is not None:
-            halved = is_due(state, steps) & (found.gap < best.gap / 2)
-            best = tree.where(halved, _Best(found.gap, steps), best)
-            stalled |= steps - best.steps >= _PATIENCE
+            gap = jnp.where(is_due(state, steps), found.gap, jnp.inf)
+            best = best.after(gap, work=steps - run.steps)
+            stalled |= best.idle >= _PATIENCE
         verdict = _verdict(found, options, steps, valid, stalled)
         status = jnp.where((~started | is_due(state, steps)) & ~found.waits, verdict, RUNNING)
         if bar is not None:
@@ -202,7 +196,7 @@ def run_stage(
         status = jnp.where(resumes, RUNNING, after.status)
         run = run._replace(steps=first, status=status, history=after.history)
     watched = stage.last_resort and shapes.gap.dtype == jnp.float32
-    best = _Best(run.check.gap + jnp.inf, first) if watched else None
+    best = Progress.start(run.check.gap) if watched else None
     run, _, _ = kernels.while_loop(
         lambda carry: lanes.any_lane(carry[0].status == RUNNING),
         body,

@@ -49,7 +49,7 @@ class Earlier(NamedTuple):
     memory: Tree  # of a state that came alone and has this problem's shapes; else None
 
 
-class Progress(NamedTuple):
+class _Note(NamedTuple):
     """Where the method stands, the best point that it has tested, and its last factors."""
 
     iterate: Iterate
@@ -118,12 +118,12 @@ class Small(Task):
             status = jnp.where(schedule.is_stalled(new), int(Status.STALLED), RUNNING)
             status = jnp.where(hopeless == RUNNING, status, hopeless)
             ray = tree.where(tested.imbalance < ray[0], (tested.imbalance, tested.y), ray)
-            note = Progress(tree.where(at.last, old, new), best, factors, ray)
+            note = _Note(tree.where(at.last, old, new), best, factors, ray)
             value = jnp.where(jnp.isnan(best.value), unknown, best.value)
             return Check(None, value, unknown, best.errors.residual, best.error, status, note)
 
         tested, factors = tree.zeros_like(jax.eval_shape(one_step, first, tol)[1:])
-        note = Progress(first, tested, factors, (unknown, tested.y))
+        note = _Note(first, tested, factors, (unknown, tested.y))
         stage = Stage(Still(), None, None, check, 1, lambda _, found: found.note, note=note)
         return stage._replace(point=lambda _, found: model.variable(found.note.best.x))
 

@@ -1,6 +1,7 @@
 """What a trace shows: whether it is being differentiated, and what a function is made of."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,8 +44,10 @@ def probe(fun: Callable[[Tree], Array], params: Tree, direction: Callable[[Tree]
     def move(params: Tree) -> Array:
         return jnp.zeros(like.shape, like.dtype)
 
-    def with_tangents(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
-        leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(primals[0]))
+    def with_tangents(primals: Tree, tangents: Tree) -> tuple[Array, Any]:
+        fixed = jax.lax.stop_gradient(primals[0])
+        leaves: list[Array] = jax.tree.leaves(fixed)
+        structure: Any = jax.tree.structure(fixed)
         pairs = enumerate(jax.tree.leaves(tangents[0]))
         at = {i: leaves[i] for i, t in pairs if not isinstance(t, SymbolicZero)}
         at = {i: leaf for i, leaf in at.items() if jnp.issubdtype(leaf.dtype, jnp.floating)}

@@ -27,8 +27,8 @@ class Residuals(NamedTuple):
 
     primal: Array  # Mx − z
     dual: Array  # ∇f + Mᵀy
-    reach: Array  # |M|·|x|
-    force: Array  # |∇f| + |Mᵀ|·|y|
+    image_size: Array  # |M|·|x|
+    gradient_size: Array  # |∇f| + |Mᵀ|·|y|
     missed: Array  # the sum of the primal residual's squares, scaled
     merit: Array  # and of both
     value: Array
@@ -42,69 +42,104 @@ class Residuals(NamedTuple):
     every_row: Array  # the primal error over penalties' rows too, which the gap otherwise covers
 
 
+class _Sums(NamedTuple):
+    """Each is an energy, in the units of the objective, but for ``multipliers``: its root."""
+
+    work: Array  # |x|·|∇f|, as far as G resists
+    stray: Array  # its part from entries of x that are only rounding
+    quadratic: Array  # |x|·|∇²f|·|x|
+    x: Array  # this and the next four are squared norms, scaled
+    dual: Array
+    primal: Array
+    adjoint: Array  # of Mᵀy
+    y: Array
+    rows: Array  # |y|·|M|·|x|
+    multipliers: Array  # the scaled 1-norm of g's
+    at_origin: Array  # the work of the move of x that the gradient's rounding would cause
+
+
 def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
     """Measure how far ``point`` is from a solution."""
     (weights, steps, energy), (x, smooth, gradient, hessian, z, y) = scale, point
-    eps, rounded = rounding.eps(x), rounding.cancellation(x)
-    image, reach = model.image(x), model.image(abs(x), abs)
-    primal, dual = image - z, gradient + (held := model.pull(y))
-    bend, force = abs(hessian) @ abs(x), abs(gradient) + model.pull(abs(y), abs)
+    image, image_size, adjoint = model.image(x), model.image(abs(x), abs), model.pull(y)
+    primal, dual, rounded = image - z, gradient + adjoint, rounding.cancellation(x)
+    curved, gradient_size = abs(hessian) @ abs(x), abs(gradient) + model.pull(abs(y), abs)
     values, size, gap, violation, binding = _terms(model, image, z, y)
 
-    blur = rounded * force / weights  # how far the rounding of the forces moves x
-    works = jnp.minimum(abs(gradient), abs(held)) * abs(x)  # the two differ by their errors
-    of_g = jnp.where(model.of_g, abs(y) * jnp.sqrt(steps), 0)
-    work, stray, bent, squares, unbalanced, missed, kinks, forces, lost, net, gross, seen = (
-        kernels.reduced(
-            [
-                works,
-                jnp.where(weights * x**2 < rounding.slack(x) ** 2 * energy, works, 0),
-                bend * abs(x),
-                weights * x**2,
-                dual**2 / weights,
-                primal**2 / steps,
-                abs(y) * reach,
-                of_g,
-                force * blur,
-                held**2 / weights,
-                y**2 * steps,
-            ],
-            [abs(x) - blur],
-        )
+    x_error = rounded * gradient_size / weights
+    works = jnp.minimum(abs(gradient), abs(adjoint)) * abs(x)  # the two differ by their errors
+    vectors = _Sums(
+        work=works,
+        stray=jnp.where(weights * x**2 < rounding.slack(x) ** 2 * energy, works, 0),
+        quadratic=curved * abs(x),
+        x=weights * x**2,
+        dual=dual**2 / weights,
+        primal=primal**2 / steps,
+        adjoint=adjoint**2 / weights,
+        y=y**2 * steps,
+        rows=abs(y) * image_size,
+        multipliers=jnp.where(model.of_g, abs(y) * jnp.sqrt(steps), 0),
+        at_origin=gradient_size * x_error,
     )
+    *totals, beyond_rounding = kernels.reduced(vectors, [abs(x) - x_error])
+    sums, level = _Sums(*totals), len(x) * energy
     # A solution at the origin has no magnitude at all, so there that rounding stands in.
     # Multipliers far beyond the scale only cancel each other, and explain nothing.
-    lost = jnp.where((seen > 0) | (gross * rounding.visible(x) ** 2 > len(x) * energy), 0, lost)
-    least = kkt.FLOOR * jnp.sqrt(squares / len(x))
-    by_row = kkt.relative(primal, reach + least * jnp.sqrt(steps), jnp.sqrt(rounded * lost * steps))
-    magnitude = bend + force + weights * abs(x) + least * jnp.sqrt(weights)
+    elsewhere = (beyond_rounding > 0) | (sums.y * rounding.visible(x) ** 2 > level)
+    sums = sums._replace(at_origin=jnp.where(elsewhere, 0, sums.at_origin))
+
+    floor = kkt.FLOOR * jnp.sqrt(sums.x / len(x))
+    by_row = kkt.relative(
+        primal, image_size + floor * jnp.sqrt(steps), jnp.sqrt(rounded * sums.at_origin * steps)
+    )
+    magnitude = curved + gradient_size + weights * abs(x) + floor * jnp.sqrt(weights)
     primal_error, every_row, dual_error = kernels.reduced(
         maxima=[jnp.where(binding, by_row, 0), by_row, kkt.relative(dual, magnitude, 0 * dual)]
     )
     # If x has outgrown the scale, τy is lost in the rounding of Mx and y means nothing.
-    outgrown = ~(squares * rounding.visible(x) ** 2 <= len(x) * energy + bent)
-    dual_error, merit = (jnp.where(outgrown, jnp.inf, e) for e in (dual_error, unbalanced + missed))
+    outgrown = ~(sums.x * rounding.visible(x) ** 2 <= level + sums.quadratic)
+    value = smooth + values
+    objective, noise, by_gap = _objective(model, sums, value, size, gap, floor, level)
+    return Residuals(
+        primal=primal,
+        dual=dual,
+        image_size=image_size,
+        gradient_size=gradient_size,
+        missed=sums.primal,
+        merit=jnp.where(outgrown, jnp.inf, sums.dual + sums.primal),
+        value=value,
+        violation=violation,
+        gap=gap,
+        objective=objective,
+        rounding=noise,
+        errors=kkt.Errors(primal_error, jnp.where(outgrown, jnp.inf, dual_error), by_gap, 0 * gap),
+        is_stale=sums.x < rounding.eps(x) * level,
+        imbalance=sums.adjoint / sums.y,
+        every_row=every_row,
+    )
 
+
+def _objective(
+    model: Explicit, sums: _Sums, value: Array, size: Array, gap: Array, floor: Array, level: Array
+) -> tuple[Array, Array, Array]:
+    """The objective's magnitude, its rounding error, and the Fenchel–Young gap relative to them."""
+    eps, visible, at_zeros = rounding.eps(gap), rounding.visible(gap), floor * sums.multipliers
     # An x far along a near-null direction has a rounding of its own, which the data do not explain.
     # It may hide an objective of zero. Beside any other, it counts as an error.
-    value, own = smooth + values, rounded * eps * bent
-    curved = jnp.minimum(own, eps * model.at_origin)
-    is_far = (abs(value) > curved) & (own > eps**1.5 * model.at_origin)
-    noise = eps * (kinks + least * forces + size) + lost + jnp.where(is_far, 0, curved)
-    hidden = jnp.where(is_far, eps**2 * bent, 0)
+    own = rounding.cancellation(gap) * eps * sums.quadratic
+    explained = jnp.minimum(own, eps * model.at_origin)
+    is_far = (abs(value) > explained) & (own > eps**1.5 * model.at_origin)
+    noise = eps * (sums.rows + at_zeros + size) + sums.at_origin + jnp.where(is_far, 0, explained)
+    gap += jnp.where(is_far, eps**2 * sums.quadratic, 0)
+
     # A constant in f is no magnitude. A shift of x inflates the last two, so only a little counts.
-    inflated = eps * bent + least * forces
-    objective = jnp.minimum(abs(value), size + work + rounding.visible(x) * inflated)
-    objective = jnp.where(objective > noise, objective, len(x) * energy)  # zero has no digits
+    parts = size + sums.work
+    objective = jnp.minimum(abs(value), parts + visible * (eps * sums.quadratic + at_zeros))
+    objective = jnp.where(objective > noise, objective, level)  # zero has no digits
     # An entry that is only rounding may have a huge cost. Beside real work, that is an error.
-    real = jnp.clip(abs(value), rounding.visible(x) * (work + size), work + size)
-    strayed = jnp.where(work > 2 * stray, stray / real, 0)
-    by_gap = kkt.relative(gap + hidden, objective, noise) + strayed
-    errors = kkt.Errors(primal_error, dual_error, by_gap, 0 * gap)
-    return Residuals(
-        primal, dual, reach, force, missed, merit, value, violation, gap, objective, noise, errors,
-        squares < eps * len(x) * energy, net / gross, every_row,
-    )  # fmt: skip
+    strayed = sums.stray / jnp.clip(abs(value), visible * parts, parts)
+    by_gap = kkt.relative(gap, objective, noise) + jnp.where(sums.work > 2 * sums.stray, strayed, 0)
+    return objective, noise, by_gap
 
 
 def _terms(model: Explicit, image: Array, z: Array, y: Array) -> tuple[Array, ...]:

@@ -9,6 +9,7 @@ from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.linalg import dense
 from prisma_jax.methods.dense_newton.matrices import Explicit
 from prisma_jax.methods.dense_newton.scale import Sample, Scale, rescaled
+from prisma_jax.methods.stall import Progress
 
 # The first run ends after this many steps that do not halve its least residual, and a later one
 # after the second count. Any ends at once if the residual's square grows by the last factor.
@@ -36,9 +37,13 @@ class Round(NamedTuple):
     u: Array
     beta: Array  # these two are shares of their natural sizes
     rho: Array
-    best: Array  # the least residual so far
-    idle: Array  # rounds since that last halved
+    progress: Progress  # of the residual, in rounds
     energy: Array  # the scale's, before the first round
+
+    @property
+    def is_first(self) -> Array:
+        """Whether no round has ended yet."""
+        return self.progress.best == jnp.inf
 
 
 class Iterate(NamedTuple):
@@ -49,8 +54,7 @@ class Iterate(NamedTuple):
     local: Array  # whether this is a run of local steps, and not a round
     taken: Array  # steps in this run or round
     before: Array  # and in the round that has just ended, if one has
-    least: Array  # the least squared residual of this run
-    idle: Array  # its steps since that last halved
+    progress: Progress  # of this run's squared residual
     passed: Array  # whether some point has met the test
     extends: Array  # whether f has proved not to be finite just outside h's domain
     lift: Array  # what the factorisation adds to the diagonal, as a share of it
@@ -66,21 +70,20 @@ def start(model: Explicit, x: Array, y: Array, is_warm: Array) -> Iterate:
         guess = jnp.concatenate([y[: model.smoothed], -gradient])
         y = jnp.where(is_warm, y, guess)
     one, rows, none, no = jnp.ones((), x.dtype), jnp.ones_like(y), jnp.int32(0), jnp.asarray(False)
-    far, beta = one * jnp.inf, tree.cast(jnp.where(is_warm, _WARM_BETA, _FIRST_BETA), x)
+    beta = tree.cast(jnp.where(is_warm, _WARM_BETA, _FIRST_BETA), x)
     return Iterate(
         x=x,
         y=y,
         local=~no,
         taken=none,
         before=none,
-        least=far,
-        idle=none,
+        progress=Progress.start(one),
         passed=no,
         extends=no,
         lift=one * dense.least_lift(x),
         seen=Sample(gradient, dense.diagonal(hessian), 0 * one, 0 * one),
         scale=Scale(jnp.ones_like(x), rows, one),
-        round=Round(x, y, beta * rows, _FIRST_RHO * one, far, none, 0 * one),
+        round=Round(x, y, beta * rows, _FIRST_RHO * one, Progress.start(one), 0 * one),
     )
 
 
@@ -91,7 +94,7 @@ def begun(model: Explicit, s: Iterate) -> Iterate:
         x, y = tree.where(s.local, (s.x, s.y), (s.round.centre, s.round.u))
         new = tree.where(s.local & (s.before > 0), _reviewed(model, s), s.round)
         scale = rescaled(model, s.scale, s.seen, x, y)
-        first = jnp.where(new.best < jnp.inf, new.energy, jnp.maximum(new.energy, scale.energy))
+        first = jnp.where(new.is_first, jnp.maximum(new.energy, scale.energy), new.energy)
         return x, y, scale, new._replace(centre=x, u=y, energy=first)
 
     x, y, scale, new = kernels.when(s.taken == 0, begin, (s.x, s.y, s.scale, s.round))
@@ -103,10 +106,9 @@ def moved(s: Iterate, x: Array, y: Array, merit: Array, solved: Array, afresh: A
 
     A round may be ``solved``. A run may be asked to begin ``afresh`` from where it has led.
     """
-    taken, halved = s.taken + 1, merit < s.least / 4
-    idle = jnp.where(halved, 0, s.idle + 1)
-    patience = jnp.where(s.round.best < jnp.inf, _IDLE_STEPS, _FIRST_IDLE_STEPS)
-    dropped = (idle >= patience) | ~(merit / _DIVERGED < s.least)
+    taken, progress = s.taken + 1, s.progress.after(merit, factor=4)
+    patience = jnp.where(s.round.is_first, _FIRST_IDLE_STEPS, _IDLE_STEPS)
+    dropped = (progress.idle >= patience) | ~(merit / _DIVERGED < s.progress.best)
     ends = jnp.where(s.local, dropped & ~afresh, solved | (taken >= _LONGEST_ROUND))
     return s._replace(
         x=x,
@@ -114,8 +116,7 @@ def moved(s: Iterate, x: Array, y: Array, merit: Array, solved: Array, afresh: A
         local=s.local ^ ends,
         taken=jnp.where(ends | afresh, 0, taken),
         before=jnp.where(s.local, 0, taken),
-        least=jnp.where(s.local & ~afresh, jnp.where(halved, merit, s.least), jnp.inf),
-        idle=idle,
+        progress=tree.where(s.local & ~afresh, progress, Progress.start(merit)),
     )
 
 
@@ -124,7 +125,7 @@ def is_stalled(s: Iterate) -> Array:
     energy = s.scale.energy
     most = rounding.limits(energy).max ** 0.75
     grown = ~(energy < jnp.minimum(s.round.energy * rounding.eps(energy) ** -1.5, most))
-    return ((s.round.idle >= _IDLE_ROUNDS) | grown) & ~s.local
+    return ((s.round.progress.idle >= _IDLE_ROUNDS) | grown) & ~s.local
 
 
 def _reviewed(model: Explicit, s: Iterate) -> Round:
@@ -145,12 +146,10 @@ def _reviewed(model: Explicit, s: Iterate) -> Round:
     rho = jnp.where(unfinished, _SHRINKS * old.rho, old.rho / factor)
 
     residual = jnp.maximum(worst * lax.rsqrt(energy), old.rho * move)
-    halved = residual < old.best / 2
     return old._replace(
         beta=jnp.clip(shares, eps**0.6, _FIRST_BETA),
         rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
-        best=jnp.where(halved, residual, old.best),
-        idle=jnp.where(halved, 0, old.idle + 1),
+        progress=old.progress.after(residual),
     )
 
 

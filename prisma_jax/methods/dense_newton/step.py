@@ -91,11 +91,11 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     # of its forces, along a null direction, add no more to it than is allowed.
     decides = local & (found.errors.residual <= tol)
     allowed = kkt.OBJECTIVE * tol * found.objective + found.rounding
-    excuse = tree.ratio((rounding.accumulation(tol) * found.force) ** 2, allowed)
+    excuse = tree.ratio((rounding.accumulation(tol) * found.gradient_size) ** 2, allowed)
     x, curvature = jnp.where(local, inside, s.x), dense.diagonal(hessian)
     # Nor may it carry a variable with no curvature so far that Md is lost in rounding. One with no
     # cost either feels only the rounding of the multipliers, whatever its own forces.
-    stiff = jnp.where(gradient == 0, weights, found.force * jnp.sqrt(weights / energy))
+    stiff = jnp.where(gradient == 0, weights, found.gradient_size * jnp.sqrt(weights / energy))
     excuse += jnp.where(curvature == 0, eps * rounding.visible(tol) * stiff, 0)
     rho = jnp.where(local, eps**1.5, s.round.rho) * weights + jnp.where(decides, excuse, 0)
     extended = gradient if model.is_quadratic else gradient + hessian @ (x - inside)
@@ -108,7 +108,7 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     room = _TRUST**2 * (squares + len(x) * energy)
     whole = local | (stride <= room)
     d *= jnp.where(whole, 1, jnp.sqrt(room / stride))
-    along, size = model.image(d), abs(w) + found.reach
+    along, size = model.image(d), abs(w) + found.image_size
     change = ahead + block_product(W, along)  # of y
     # What h holds still does not move, whatever the rounding of the force on it.
     free = d - model.through_h(True, share * steps * change, 0 * d)
@@ -155,7 +155,7 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     h = model.problem.h
     may_extend = h is not None and h.is_indicator and not model.is_quadratic
     # A guess at y may be far from every subgradient, so the first round starts from this one.
-    first = local & ~speculative & (s.round.best == jnp.inf)
+    first = local & ~speculative & (s.round.is_first)
     u = jnp.where(first, _within_reach(model, s, y), s.round.u)
     s = s._replace(
         round=s.round._replace(u=u),
@@ -208,7 +208,7 @@ def _direction(
         + tree.cast(jnp.where(s.local, eps**0.75, 0), b) * s.scale.weights
     )
     factor = dense.cholesky(matrix + dense.diagonal_matrix(shift))
-    first_run = s.local & (s.round.best == jnp.inf)
+    first_run = s.local & (s.round.is_first)
     d, unseen, _ = conjugate_gradients(
         lambda d: product(d) + model.pull(block_product(W, model.image(d))),
         rho,
