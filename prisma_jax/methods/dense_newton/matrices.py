@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import rounding, tree
+from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.core.jax_internals.inspection import has_constant_jacobian
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense
@@ -103,23 +103,34 @@ class Explicit(Stacked):
                 parts.append((there - block.prox(own, there)) / longer[block.rows])
         return jnp.concatenate(parts)
 
-    def stiffened_prox(self, w: Array, steps: Array, share: Array) -> tuple[Array, Blocks]:
-        """The prox of G, and the generalised Hessian W of G's envelope with steps share·``steps``.
-
-        With J the Jacobian of the prox, W = (share·I + (1 − share)·J)⁻¹·(I − J) / steps.
-        """
-        points, hessians = [w[:0]], []
+    def linearised_prox(self, w: Array, steps: Array) -> tuple[Array, Blocks]:
+        """The prox of G, and its Jacobian J."""
+        points, jacobians = [w[:0]], []
         for block, own in zip(self.blocks, self.steps_by_term(steps), strict=True):
             z, moves = linearised(functools.partial(block.prox, own), w[block.rows])
             points.append(z)
             if block.is_diagonal:
-                J = jnp.clip(moves(jnp.ones_like(z)), 0, 1)
+                jacobians.append(jnp.clip(moves(jnp.ones_like(z)), 0, 1))
+            else:
+                jacobians.append(dense.matrix_of(moves, z))
+        return jnp.concatenate(points), tuple(jacobians)
+
+    def held_rows(self, jacobians: Blocks) -> Array:
+        """How many rows the prox holds still: the trace of I − J."""
+        diagonals = (J if J.ndim == 1 else dense.diagonal(J) for J in jacobians)
+        return kernels.reduced([1 - jnp.concatenate([self.origin[:0], *diagonals])])[0]
+
+    def envelope_hessian(self, jacobians: Blocks, steps: Array, share: Array) -> Blocks:
+        """W = (share·I + (1 − share)·J)⁻¹·(I − J)/steps, for G's envelope at share·``steps``."""
+        hessians = []
+        for block, J in zip(self.blocks, jacobians, strict=True):
+            if block.is_diagonal:
                 hessians.append((1 - J) / (share + (1 - share) * J) / steps[block.rows])
             else:
-                J, identity = dense.matrix_of(moves, z), jnp.eye(len(z), dtype=z.dtype)
+                identity = jnp.eye(len(J), dtype=J.dtype)
                 factor = dense.cholesky(share * identity + (1 - share) * J)
                 hessians.append(dense.solve(factor, identity - J) / steps[block.rows, None])
-        return jnp.concatenate(points), tuple(hessians)
+        return tuple(hessians)
 
     def congruence(self, blocks: Blocks) -> Array:
         """MᵀBM for a block-diagonal B."""

@@ -11,9 +11,9 @@ from prisma_jax.methods.dense_newton.matrices import Explicit
 from prisma_jax.methods.dense_newton.scale import Sample, Scale, rescaled
 from prisma_jax.methods.stall import Progress
 
-# The first run ends after this many steps that do not halve its least residual, and a later one
-# after the second count. Any ends at once if the residual's square grows by the last factor.
-_FIRST_IDLE_STEPS, _IDLE_STEPS, _DIVERGED = 4, 2, 1e6
+# A run ends after this many steps that do not halve its least residual: a damped one, the first,
+# and any later one. It ends at once if the residual's square grows by the last factor.
+_DAMPED_IDLE_STEPS, _FIRST_IDLE_STEPS, _IDLE_STEPS, _DIVERGED = 10, 4, 2, 1e6
 
 # A round that has not ended after this many steps is given up, and an easier one takes its place.
 _LONGEST_ROUND = 50
@@ -52,6 +52,8 @@ class Iterate(NamedTuple):
     x: Array
     y: Array
     local: Array  # whether this is a run of local steps, and not a round
+    is_cold: Array  # whether it is the first run, from a cold start
+    is_damped: Array
     taken: Array  # steps in this run or round
     before: Array  # and in the round that has just ended, if one has
     progress: Progress  # of this run's squared residual
@@ -75,6 +77,8 @@ def start(model: Explicit, x: Array, y: Array, is_warm: Array) -> Iterate:
         x=x,
         y=y,
         local=~no,
+        is_cold=~is_warm,
+        is_damped=no,
         taken=none,
         before=none,
         progress=Progress.start(one),
@@ -101,6 +105,20 @@ def begun(model: Explicit, s: Iterate) -> Iterate:
     return s._replace(x=x, y=y, scale=scale, round=new)
 
 
+def damped(
+    model: Explicit, s: Iterate, held: Array, merit: Array, hessian: Array
+) -> tuple[Iterate, Array]:
+    """``s``, damped from here on if this run has ``held`` too many rows; and β and ρ for that.
+
+    With no curvature, damped steps wander among the vertices, and a round is quicker.
+    """
+    (curved,) = kernels.reduced(maxima=[dense.diagonal(hessian)])
+    is_damped = s.is_cold & (s.is_damped | (held > model.unknowns)) & (curved > 0)
+    residual = jnp.sqrt(jnp.minimum(merit / (model.unknowns * s.scale.energy), 1))
+    damping = jnp.where(is_damped, _FIRST_BETA * jnp.sqrt(residual), 0)
+    return s._replace(is_damped=is_damped), damping
+
+
 def moved(s: Iterate, x: Array, y: Array, merit: Array, solved: Array, afresh: Array) -> Iterate:
     """``s`` after a step to x and y, from a point with this ``merit``.
 
@@ -108,12 +126,14 @@ def moved(s: Iterate, x: Array, y: Array, merit: Array, solved: Array, afresh: A
     """
     taken, progress = s.taken + 1, s.progress.after(merit, factor=4)
     patience = jnp.where(s.round.is_first, _FIRST_IDLE_STEPS, _IDLE_STEPS)
+    patience = jnp.where(s.is_damped, _DAMPED_IDLE_STEPS, patience)
     dropped = (progress.idle >= patience) | ~(merit / _DIVERGED < s.progress.best)
     ends = jnp.where(s.local, dropped & ~afresh, solved | (taken >= _LONGEST_ROUND))
     return s._replace(
         x=x,
         y=jnp.where(s.local | solved, y, s.y),  # the y of an unfinished round is no good
         local=s.local ^ ends,
+        is_cold=s.is_cold & ~ends,
         taken=jnp.where(ends | afresh, 0, taken),
         before=jnp.where(s.local, 0, taken),
         progress=tree.where(s.local & ~afresh, progress, Progress.start(merit)),

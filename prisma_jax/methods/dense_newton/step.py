@@ -4,7 +4,8 @@ The problem is f(x) + G(Mx), as in ``Stacked``. Steps are of two kinds, which sh
 
 A *local* step linearises the optimality conditions, ∇f + Mᵀy = 0 and Mx = prox(Mx + τy), and is
 taken whole. On a QP that is the primal-dual active-set method (Hintermüller, Ito and Kunisch,
-2002). It needs few steps, and one or two from a warm start, but it can cycle.
+2002). It needs few steps, and one or two from a warm start, but it can cycle. Once it holds more
+rows than there are unknowns it is damped, as in stabilised SQP (Wright, 1998).
 
 When a run of local steps stops gaining, it is dropped for a *round* of the proximal method of
 multipliers (Rockafellar, 1976), which always converges. A round minimises
@@ -78,18 +79,21 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     s = schedule.begun(model, s)
     eps, local, (weights, natural, energy) = rounding.eps(tol), s.local, s.scale
     steps = jnp.where(local, 1, s.round.beta) * natural
-    # β/τ. It biases a local step by this share, and magnifies its rounding by the inverse.
-    share = tree.cast(jnp.where(local, eps**0.5, 1), tol)
-
     w = model.image(s.x) + steps * s.y
-    z, W = model.stiffened_prox(w, steps, share)
+    z, J = model.linearised_prox(w, steps)
     y, inside = model.subgradient(w, z, steps), model.through_h(local | s.extends, z, s.x)
     value, gradient, hessian, product = model.second_order(inside)
     found = residuals(model, s.scale, Point(inside, value, gradient, hessian, z, y))
 
+    decides = local & (found.errors.residual <= tol)
+    s, damping = schedule.damped(model, s, model.held_rows(J), found.merit, hessian)
+    damping = jnp.where(decides, 0, damping)
+    # β/τ. It biases a local step by this share, and magnifies its rounding by the inverse.
+    share = jnp.where(local, jnp.maximum(damping, eps**0.5), 1)
+    W = model.envelope_hessian(J, steps, share)
+
     # Where the residuals pass, the decrement decides. ρ then lets a slope that is only the rounding
     # of its forces, along a null direction, add no more to it than is allowed.
-    decides = local & (found.errors.residual <= tol)
     allowed = kkt.OBJECTIVE * tol * found.objective + found.rounding
     excuse = tree.ratio((rounding.accumulation(tol) * found.gradient_size) ** 2, allowed)
     x, curvature = jnp.where(local, inside, s.x), dense.diagonal(hessian)
@@ -97,7 +101,8 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     # cost either feels only the rounding of the multipliers, whatever its own forces.
     stiff = jnp.where(gradient == 0, weights, found.gradient_size * jnp.sqrt(weights / energy))
     excuse += jnp.where(curvature == 0, eps * rounding.visible(tol) * stiff, 0)
-    rho = jnp.where(local, eps**1.5, s.round.rho) * weights + jnp.where(decides, excuse, 0)
+    rho = jnp.where(local, eps**1.5 + damping, s.round.rho) * weights
+    rho += jnp.where(decides, excuse, 0)
     extended = gradient if model.is_quadratic else gradient + hessian @ (x - inside)
     ahead = block_product(W, jnp.where(local, found.primal, 0))
     offset = jnp.where(local, 0, x - s.round.centre)
