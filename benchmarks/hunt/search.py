@@ -93,7 +93,7 @@ def _compare(family: Family, data: Data, dtype: str, seed: int, sol: Any, slope:
         violation = family.violation(data, x).max() - 4 * max(blur, 0)  # four roundings of x
         # Rounding the data can only lower the true optimum, so below it only a violation counts.
         excess = max(family.objective(data, x) - optimum - rounding, 0)
-        error = excess / data.get("cost", abs(optimum) + rounding)
+        error = excess and excess / data.get("cost", abs(optimum) + rounding)
         error = max(error, violation)
     off = bool(sol.converged) and not error <= PROMISE[dtype]
     allowed = PROMISE[dtype] * abs(optimum + data["constant"])

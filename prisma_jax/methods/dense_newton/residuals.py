@@ -132,10 +132,11 @@ def _objective(
     noise = eps * (sums.rows + at_zeros + size) + sums.at_origin + jnp.where(is_far, 0, explained)
     gap += jnp.where(is_far, eps**2 * sums.quadratic, 0)
 
-    # A constant in f is no magnitude. A shift of x inflates the last two, so only a little counts.
+    # A constant in f is no magnitude. Of what a shift of x inflates, only a little counts.
     parts = size + sums.work
-    objective = jnp.minimum(abs(value), parts + visible * (eps * sums.quadratic + at_zeros))
-    objective = jnp.where(objective > noise, objective, level)  # zero has no digits
+    objective = jnp.minimum(abs(value), parts + visible * eps * sums.quadratic)
+    with_zeros = jnp.minimum(abs(value), objective + visible * at_zeros)
+    objective = jnp.where(objective > noise, with_zeros, level)  # zero has no digits
     # An entry that is only rounding may have a huge cost. Beside real work, that is an error.
     strayed = sums.stray / jnp.clip(abs(value), visible * parts, parts)
     by_gap = kkt.relative(gap, objective, noise) + jnp.where(sums.work > 2 * sums.stray, strayed, 0)
