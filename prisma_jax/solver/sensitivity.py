@@ -33,7 +33,7 @@ _MOST_DENSE = 256
 
 # A derivative is NaN if rounding it would move the balanced system's right side by over this share.
 # A residual does not show that, since nearly collinear columns cancel in it.
-_MOST_BLUR = {4: 3e-3, 8: 3e-5}  # by the bytes of a number, in step with the promise
+_MOST_BLUR = {4: 3e-3, 8: 1e-5}  # by the bytes of a number, in step with the promise
 
 
 class Saddle(NamedTuple):
