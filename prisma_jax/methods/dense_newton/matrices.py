@@ -116,8 +116,8 @@ class Explicit(Stacked):
         return jnp.concatenate(points), tuple(jacobians)
 
     def held_rows(self, jacobians: Blocks) -> Array:
-        """How many rows the prox holds still: the trace of I − J."""
-        diagonals = (J if J.ndim == 1 else dense.diagonal(J) for J in jacobians)
+        """How many rows of the entrywise terms the prox holds still."""
+        diagonals = (J for J in jacobians if J.ndim == 1)
         return kernels.reduced([1 - jnp.concatenate([self.origin[:0], *diagonals])])[0]
 
     def envelope_hessian(self, jacobians: Blocks, steps: Array, share: Array) -> Blocks:

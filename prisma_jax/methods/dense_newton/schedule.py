@@ -11,8 +11,9 @@ from prisma_jax.methods.dense_newton.matrices import Explicit
 from prisma_jax.methods.dense_newton.scale import Sample, Scale, rescaled
 from prisma_jax.methods.stall import Progress
 
-# A run ends after this many steps that do not halve its least residual: a damped one, the first,
-# and any later one. It ends at once if the residual's square grows by the last factor.
+# A run ends after this many steps that do not halve its least residual: a damped one that has
+# gained a digit, the first, and any later one. It ends at once if the square of the residual grows
+# by the last factor.
 _DAMPED_IDLE_STEPS, _FIRST_IDLE_STEPS, _IDLE_STEPS, _DIVERGED = 10, 4, 2, 1e6
 
 # A round that has not ended after this many steps is given up, and an easier one takes its place.
@@ -126,7 +127,8 @@ def moved(s: Iterate, x: Array, y: Array, merit: Array, solved: Array, afresh: A
     """
     taken, progress = s.taken + 1, s.progress.after(merit, factor=4)
     patience = jnp.where(s.round.is_first, _FIRST_IDLE_STEPS, _IDLE_STEPS)
-    patience = jnp.where(s.is_damped, _DAMPED_IDLE_STEPS, patience)
+    has_gained = s.progress.best < 0.01 * len(x) * s.scale.energy
+    patience = jnp.where(s.is_damped & has_gained, _DAMPED_IDLE_STEPS, patience)
     dropped = (progress.idle >= patience) | ~(merit / _DIVERGED < s.progress.best)
     ends = jnp.where(s.local, dropped & ~afresh, solved | (taken >= _LONGEST_ROUND))
     return s._replace(
