@@ -17,7 +17,8 @@ def _run() -> Iterator[Item]:
     y = jnp.asarray(datasets.ecg()[0][:POINTS], float)
     sol = pj.solve(y, f=SquaredL2(1.0, y), g=Composed(L1(WEIGHT), lambda x: jnp.diff(x, 2)))
     assert sol.stats is not None
-    steps = [int(sol.stats[f"{stage}_steps"]) for stage in ("first_order", "newton")]
+    stats = sol.stats or {}
+    steps = [int(stats[f"{stage}_steps"]) for stage in ("first_order", "newton")]
     row = [pj.Status(int(sol.status)).name, *steps, float(sol.gap / sol.value)]
     yield Table(["Status", "First-order steps", "Newton's", "Relative gap"], [row])
 
