@@ -81,7 +81,9 @@ def total(x: Array) -> Array:
 
 
 def _is_short(x: Array) -> bool:
-    return 32 < jnp.size(x) <= _SHORT and jnp.issubdtype(x.dtype, jnp.floating)
+    """Not on a mesh, where XLA would gather the shards of two sums at once."""
+    is_whole = jax.sharding.get_abstract_mesh().empty and jax.typeof(x).sharding.mesh.empty
+    return 32 < jnp.size(x) <= _SHORT and is_whole and jnp.issubdtype(x.dtype, jnp.floating)
 
 
 @jax.custom_jvp

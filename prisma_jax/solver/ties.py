@@ -31,6 +31,9 @@ _MOST_WORK = 2**13
 # Rounding stretches such a fit to a few steps for each unknown.
 _STEPS_PER_UNKNOWN = 4
 
+# More unknowns than this earn a fit no more steps, and a term's ties with itself no crossover.
+_FEW = 256
+
 
 class _Rows(NamedTuple):
     """How the rows of M stand at the solution."""
@@ -62,7 +65,8 @@ def settled(
     diagonal = list(map(has_diagonal_jacobian, stacked.terms, stacked.arguments))
     kinked = [d and not term.is_indicator for d, term in zip(diagonal, stacked.terms, strict=True)]
     has_map = any(isinstance(term, Composed) for term in problem.g)
-    if not (any(kinked) and stacked.rows and (len(kinked) > 1 or has_map)):
+    may_tie = len(kinked) > 1 or (has_map and len(x) <= _FEW)
+    if not (any(kinked) and stacked.rows and may_tie):
         return y * roots, jnp.zeros(len(y), bool)
     rows = _rows(stacked, diagonal, kinked, x, y, steps)
     sides = jnp.where(rows.at_kink & _is_still(stacked, rows.stiffness, steps, units), _sign(y), 0)
@@ -170,7 +174,7 @@ def _null_direction(stacked: Stacked, held: Map, move: Array, roots: Array, unit
     def adjoint(v: Array) -> Array:
         return units * stacked.pull(held(v) / roots)
 
-    slack, budget = rounding.slack(move), _STEPS_PER_UNKNOWN * (stacked.unknowns + 1)
+    slack, budget = rounding.slack(move), _STEPS_PER_UNKNOWN * (min(stacked.unknowns, _FEW) + 1)
     radius = rounding.visible(move) ** 1.5 * jnp.sqrt(kernels.dot(move, move))
     null = krylov.least_squares(
         forward, adjoint, move, radius / 2, krylov.Budget(budget, slack / 4)
