@@ -149,11 +149,12 @@ def test(
     primal = jnp.max(kkt.relative(missed, sizes.image + floor, rounded), initial=0)
 
     # A constant in f must not make errors look small, so the objective's own size caps its value.
-    # A shift of x inflates ⟨x, ∇²f·x⟩, so only one rounding of that counts.
+    # A shift of x inflates ⟨x, ∇²f·x⟩, so only a little of one rounding of that counts.
     quadratic = curvature @ x**2
     curved = jnp.where(sizes.typical_x > 0, typical(curvature * units**2), 1 / sizes.step)
     in_a_step = tree.ratio(x.size * typical_force(balanced(gradient, r), x, units) ** 2, curved)
-    objective = jnp.minimum(abs(found.value), found.work + eps * quadratic + in_a_step)
+    own_size = found.work + rounding.visible(x) * eps * quadratic + in_a_step
+    objective = jnp.minimum(abs(found.value), own_size)
     noise = eps * (abs(y) @ sizes.image + rounding.cancellation(x) * quadratic)
     origin = tree.positive_or(objective_size(problem, stacked.like), jnp.inf)
     is_zero = (abs(found.value) <= _AT_ZERO**0.5 * noise) & (noise <= _DATA * eps * origin)
