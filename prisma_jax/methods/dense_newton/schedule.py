@@ -107,13 +107,13 @@ def begun(model: Explicit, s: Iterate) -> Iterate:
 
 
 def damped(
-    model: Explicit, s: Iterate, held: Array, merit: Array, hessian: Array
+    model: Explicit, s: Iterate, held: Array, merit: Array, curvature: Array
 ) -> tuple[Iterate, Array]:
     """``s``, damped from here on if this run has ``held`` too many rows; and β and ρ for that.
 
     With no curvature, damped steps wander among the vertices, and a round is quicker.
     """
-    (curved,) = kernels.reduced(maxima=[dense.diagonal(hessian)])
+    (curved,) = kernels.reduced(maxima=[curvature])
     is_damped = s.is_cold & (s.is_damped | (held > model.unknowns)) & (curved > 0)
     residual = jnp.sqrt(jnp.minimum(merit / (model.unknowns * s.scale.energy), 1))
     damping = jnp.where(is_damped, _FIRST_BETA * jnp.sqrt(residual), 0)

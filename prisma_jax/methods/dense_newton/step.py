@@ -86,7 +86,8 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     found = residuals(model, s.scale, Point(inside, value, gradient, hessian, z, y))
 
     decides = local & (found.errors.residual <= tol)
-    s, damping = schedule.damped(model, s, model.held_rows(J), found.merit, hessian)
+    x, curvature = jnp.where(local, inside, s.x), dense.diagonal(hessian)
+    s, damping = schedule.damped(model, s, model.held_rows(J), found.merit, curvature)
     damping = jnp.where(decides, 0, damping)
     # β/τ. It biases a local step by this share, and magnifies its rounding by the inverse.
     share = jnp.where(local, jnp.maximum(damping, eps**0.5), 1)
@@ -96,7 +97,6 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     # of its forces, along a null direction, add no more to it than is allowed.
     allowed = kkt.OBJECTIVE * tol * found.objective + found.rounding
     excuse = tree.ratio((rounding.accumulation(tol) * found.gradient_size) ** 2, allowed)
-    x, curvature = jnp.where(local, inside, s.x), dense.diagonal(hessian)
     # Nor may it carry a variable with no curvature so far that Md is lost in rounding. One with no
     # cost either feels only the rounding of the multipliers, whatever its own forces.
     stiff = jnp.where(gradient == 0, weights, found.gradient_size * jnp.sqrt(weights / energy))
@@ -160,7 +160,7 @@ def step(model: Explicit, s: Iterate, tol: Array) -> tuple[Iterate, Tested, Fact
     h = model.problem.h
     may_extend = h is not None and h.is_indicator and not model.is_quadratic
     # A guess at y may be far from every subgradient, so the first round starts from this one.
-    first = local & ~speculative & (s.round.is_first)
+    first = local & ~speculative & s.round.is_first
     u = jnp.where(first, _within_reach(model, s, y), s.round.u)
     s = s._replace(
         round=s.round._replace(u=u),
@@ -213,7 +213,7 @@ def _direction(
         + tree.cast(jnp.where(s.local, eps**0.75, 0), b) * s.scale.weights
     )
     factor = dense.cholesky(matrix + dense.diagonal_matrix(shift))
-    first_run = s.local & (s.round.is_first)
+    first_run = s.local & s.round.is_first
     d, unseen, _ = conjugate_gradients(
         lambda d: product(d) + model.pull(block_product(W, model.image(d))),
         rho,
