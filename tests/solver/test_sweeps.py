@@ -1,6 +1,7 @@
 """Many solves: under vmap, along a path, across devices, and without compiling again."""
 
 import gc
+import sys
 import tracemalloc
 
 import chex
@@ -83,6 +84,8 @@ def test_memory_does_not_grow():
         for lam in np.linspace(1, 2, count):
             lasso(float(lam))
         gc.collect()
+        # CPython keeps the names of the last 4,096 attributes that were looked up: up to 240 kB.
+        getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
         return tracemalloc.get_traced_memory()[0], len(jax.live_arrays())
 
     lasso()
