@@ -12,7 +12,7 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
-from prisma_jax.solver.sensitivity import Saddle, differentiate
+from prisma_jax.solver.sensitivity import Answer, of_state
 from prisma_jax.solver.solution import Solution
 
 # A check costs about one step.
@@ -85,6 +85,6 @@ class SemidefiniteTask(Task):
         problem, method = self.split()
         return Stage(method, problem, state, check, _CHECK_EVERY, keep)
 
-    def saddle(self, run: Run) -> Saddle:
+    def saddle(self, run: Run) -> Answer:
         """The solution of the split, with its derivatives."""
-        return differentiate(self.split()[0], run.state[0], run.check.value, run.trusted)
+        return of_state(self.split()[0], run.state[0], run.check.value, run.trusted)

@@ -196,7 +196,9 @@ class Budget(NamedTuple):
     cosine: Array | float  # between the residual and the columns, at which the fit is done
 
 
-class _Fit(NamedTuple):
+class Fit(NamedTuple):
+    """Where a least-squares solve stands."""
+
     x: Array
     residual: Array
     search: Array
@@ -211,13 +213,13 @@ def least_squares(
     b: Array,
     radius: Array,
     budget: Budget,
-) -> tuple[Array, Array]:
-    """Lower ‖b − forward(x)‖ from x = 0, but not below ``radius``. Returns x and its residual.
+) -> Fit:
+    """Lower ‖b − forward(x)‖ from x = 0, but not below ``radius``.
 
     This is CGLS, which unlike conjugate gradients on AᴴA does not square the condition number.
     """
 
-    def step(s: _Fit) -> _Fit:
+    def step(s: Fit) -> Fit:
         gradient = adjoint(s.residual)
         slope, square = tree.dot(gradient, gradient), tree.dot(s.residual, s.residual)
         search = tree.add(gradient, s.search, tree.ratio(slope, s.slope))
@@ -231,8 +233,8 @@ def least_squares(
         done, share = (share <= 1) | stuck, jnp.clip(share, 0, 1)
         length = jnp.where(stuck, 0, best * share / (1 + jnp.sqrt(1 - share)))
         x, residual = tree.add(s.x, search, length), tree.add(s.residual, image, -length)
-        return _Fit(x, residual, search, slope, done, s.steps + 1)
+        return Fit(x, residual, search, slope, done, s.steps + 1)
 
     zeros = tree.zeros_like(jax.eval_shape(adjoint, b))
-    first = _Fit(zeros, b, zeros, jnp.zeros_like(radius), tree.norm(b) <= radius, jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.done & (s.steps < budget.steps), step, first)[:2]
+    first = Fit(zeros, b, zeros, jnp.zeros_like(radius), tree.norm(b) <= radius, jnp.int32(0))
+    return lax.while_loop(lambda s: ~s.done & (s.steps < budget.steps), step, first)

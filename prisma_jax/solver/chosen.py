@@ -12,18 +12,16 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.methods import kkt
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
-from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
-from prisma_jax.solver import report, resumable
+from prisma_jax.solver import report, resumable, sensitivity
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import default_tol
-from prisma_jax.solver.sensitivity import differentiate
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import Status
 from prisma_jax.solver.termination import checks, decrement
-from prisma_jax.solver.termination.errors import Criteria, multipliers
+from prisma_jax.solver.termination.errors import Criteria
 
 # A check costs about as much as a first-order step.
 CHECK_EVERY = 10
@@ -88,22 +86,19 @@ class Chosen(Task):
         problem, fixed = self.problem, lax.stop_gradient(self.problem)
         value, violation = report.objective(fixed, state)
         x, value = report.polish(fixed, state, value)
-        run, found, v = report.with_value(run, value), None, state.v
-        if not self._is_image():
-            found = multipliers(Stacked(fixed, x), state.x, state.u)
+        run = report.with_value(run, value)
         if not self.method.keeps_v:
-            force = tree.add(fixed.value_and_gradient(x)[1], fixed.pull_back(state.u, x))
-            v = tree.scale(-1, force)
-            state = state._replace(v=v)
-        saddle = differentiate(problem, state, value, self.trusts(run), found)
-        x, dual = with_tangent((x, (*state.u, v)), (saddle.x, (*saddle.u, saddle.v)))
+            slope = tree.add(fixed.value_and_gradient(x)[1], fixed.pull_back(state.u, x))
+            state = state._replace(v=tree.scale(-1, slope))
+        trusted = self.trusts(run)
+        found = sensitivity.of_state(problem, state, value, trusted, is_scaled=self._is_image())
         return Solution.from_run(
             run,
-            x=x,
-            value=saddle.value,
+            x=with_tangent(x, found.x),
+            value=found.value,
             violation=violation,
             state=state,
-            dual=None if self.places is None else tuple(dual[place] for place in self.places),
+            dual=None if self.places is None else tuple(found.duals[i] for i in self.places),
             stats=steps | errors.stats | {"duality_gap": run.check.gap},
         )
 

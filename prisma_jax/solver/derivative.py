@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from prisma_jax.core import kernels, lanes, tree
 from prisma_jax.core.jax_internals.borrowing import borrowed
@@ -27,13 +28,22 @@ LinearSolver = Callable[[Operator, Tree], Tree]
 Reduction = Callable[[LinearSolver, Operator, Tree], Tree]
 
 # MINRES ends in n steps in exact arithmetic; rounding stretches that on ill-conditioned systems.
-_STEPS_PER_UNKNOWN, _FEWEST_STEPS, _MOST_STEPS = 50, 1_000, 20_000
+_STEPS_PER_UNKNOWN, _FEWEST_STEPS, MOST_STEPS = 50, 1_000, 20_000
 
 # A linear solve whose true residual is within this factor of its target has not failed.
 _SLACK = 30.0
 
 # A solve that missed is repeated on its residual, as long as each pass leaves under this share.
 _REFINEMENT = 0.01
+
+
+class _At(NamedTuple):
+    """Where a derivative is taken."""
+
+    params: Tree
+    point: Tree
+    trusted: Array
+    reversible: ArrayLike
 
 
 class _Pass(NamedTuple):
@@ -51,6 +61,7 @@ def stationary_point(
     point: Tree,
     trusted: Array,
     *,
+    reversible: ArrayLike = True,
     precondition: Preconditioner | None = None,
     reduce: Reduction | None = None,
     tol: float | None = None,
@@ -59,7 +70,9 @@ def stationary_point(
 
     ``gradient`` is that of a Lagrangian, so its Jacobian is symmetric; it may be singular. The
     derivative is NaN unless ``trusted`` holds and the linear solve meets the relative residual
-    ``tol``. ``precondition(params, point, r)`` is linear in r and positive definite.
+    ``tol``. Reverse mode also needs it to be ``reversible``, since it cannot see that a move of
+    ``params`` makes the system inconsistent.
+    ``precondition(params, point, r)`` is linear in r and positive definite.
     ``reduce(minres, matvec, b)`` solves the system by handing ``minres`` an easier one.
     """
     if tol is None:
@@ -75,8 +88,8 @@ def stationary_point(
         return jax.linearize(functools.partial(real_gradient, params), tree.to_real(point))[1]
 
     @tree.precise
-    def apply_inverse(at: tuple[Tree, Tree, Array], b: Tree) -> Tree:
-        params, point, trusted = at
+    def apply_inverse(backwards: bool, at: _At, b: Tree) -> Tree:
+        params, point, trusted = at.params, at.point, at.trusted & (at.reversible | (not backwards))
 
         def real_precondition(r: Tree) -> Tree:
             if precondition is None:
@@ -85,21 +98,22 @@ def stationary_point(
 
         return _solve(trusted, real_precondition, reduce, tol, hessian(params, point), b)
 
-    def undo(at: tuple[Tree, Tree, Array], force: Tree) -> Tree:
-        """The move that cancels a change in the gradient."""
-        inverse = Direction(apply_inverse, drift, tree.shapes(force), inverts=True)
-        return linear(inverse, inverse, at, jax.tree.map(jnp.negative, force))
+    @tree.precise
+    def drift(at: _At, b: Tree, move: Tree, push: Callable) -> Tree:
+        return tree.scale(-1, push(lambda at: hessian(at.params, at.point)(move)))
 
     @tree.precise
-    def drift(at: tuple[Tree, Tree, Array], b: Tree, move: Tree, push: Callable) -> Tree:
-        return tree.scale(-1, push(lambda at: hessian(at[0], at[1])(move)))
+    def rule(point: Tree, at: _At, push: Callable) -> Tree:
+        """The move that cancels the change in the gradient."""
+        change = push(lambda at: real_gradient(at.params, tree.to_real(point)))
+        forth, back = (
+            Direction(functools.partial(apply_inverse, flag), drift, tree.shapes(change), True)
+            for flag in (False, True)
+        )
+        move = linear(forth, back, at._replace(point=point), jax.tree.map(jnp.negative, change))
+        return tree.from_real(move, like)
 
-    @tree.precise
-    def rule(point: Tree, inputs: tuple[Tree, Array], push: Callable) -> Tree:
-        force = push(lambda inputs: real_gradient(inputs[0], tree.to_real(point)))
-        return tree.from_real(undo((inputs[0], point, inputs[1]), force), like)
-
-    return with_derivative(rule, point, (params, trusted))
+    return with_derivative(rule, point, _At(params, None, trusted, reversible))
 
 
 def _solve(
@@ -113,7 +127,7 @@ def _solve(
     """MINRES, checked: NaN unless the true residual is small."""
     leaves = jax.tree.leaves(b)
     unknowns = sum(leaf.size for leaf in leaves)
-    limit = min(max(_STEPS_PER_UNKNOWN * unknowns, _FEWEST_STEPS), _MOST_STEPS)
+    limit = min(max(_STEPS_PER_UNKNOWN * unknowns, _FEWEST_STEPS), MOST_STEPS)
     steps = jnp.where(trusted, limit, 0)
     solver: LinearSolver = functools.partial(
         minres, tol=tol, max_steps=steps, precondition=precondition
@@ -158,9 +172,14 @@ def optimal_value(
     return with_derivative(rule, value, (params, point, trusted))
 
 
+def on_demand(fun: Callable[..., Tree], value: Tree, arguments: tuple[Tree, ...]) -> Tree:
+    """``value``, with the derivatives of ``fun(*arguments)``, which is traced only for them."""
+    return with_derivative(lambda _, __, push: push(lambda given: fun(*given)), value, arguments)
+
+
 def with_tangent(value: Tree, carrier: Tree) -> Tree:
     """``value``, with the derivatives of ``carrier``: a polished estimate and its fixed point."""
-    return with_derivative(lambda value, carrier, push: push(lambda same: same), value, carrier)
+    return on_demand(lambda same: same, value, (carrier,))
 
 
 def maskable(trusted: Array, value: Tree, fun: Callable[[Tree], Tree], params: Tree) -> Tree:

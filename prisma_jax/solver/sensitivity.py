@@ -6,7 +6,7 @@ With G and M as in ``Stacked``, a solution and its multipliers y are a saddle po
 
 for any steps β. That function is differentiable even where the terms are indicators, and its
 Hessian is symmetric, which lets MINRES solve for the derivative. Its variables here are x and y in
-units that balance that Hessian.
+units that balance that Hessian. None of this is traced unless a derivative is taken.
 """
 
 import functools
@@ -16,184 +16,108 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg import dense
-from prisma_jax.linalg.krylov import Operator
+from prisma_jax.methods.dense_newton.step import Factors
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.scaling import magnitude
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
-from prisma_jax.solver import ties
-from prisma_jax.solver.derivative import LinearSolver, optimal_value, stationary_point, with_tangent
-from prisma_jax.solver.termination.errors import Multipliers
-
-# Up to this many unknowns, a factorisation costs less than the steps of MINRES that it saves.
-_MOST_DENSE = 256
-
-# A derivative is NaN if rounding it would move the balanced system's right side by over this share.
-# A residual does not show that, since nearly collinear columns cancel in it.
-_MOST_BLUR = {4: 3e-3, 8: 1e-5}  # by the bytes of a number, in step with the promise
+from prisma_jax.solver import saddle, ties
+from prisma_jax.solver.derivative import on_demand, optimal_value, with_tangent
+from prisma_jax.solver.saddle import Balanced
+from prisma_jax.solver.termination.errors import magnitudes
 
 
-class Saddle(NamedTuple):
-    """A solution whose fields carry derivatives."""
+class Answer(NamedTuple):
+    """A solution, the multipliers of each term of g and then of h, and the objective."""
 
     x: Tree
-    u: tuple[Tree, ...]
-    v: Tree
+    duals: tuple[Tree, ...]
     value: Array
 
 
-class Balanced(NamedTuple):
-    """A problem whose saddle point is (x / units, y·roots)."""
+class Frame(NamedTuple):
+    """x and y as vectors, with steps β that suit y, and a unit for each variable."""
 
-    problem: Problem
-    like: Tree
+    x: Array
+    y: Array
+    steps: Array
     units: Array
-    roots: Array  # √β
+    factors: Factors | None = None  # of Newton's last step, if that formed matrices
 
 
-def differentiate(
-    problem: Problem, state: State, value: Array, trusted: Array, found: Multipliers | None = None
-) -> Saddle:
-    """Attach the derivatives of the exact solution to ``state`` and its objective ``value``.
+def differentiate(problem: Problem, answer: Answer, frame: Frame, trusted: Array) -> Answer:
+    """``answer``, with the derivatives of the exact solution in the numbers of ``problem``."""
+    return on_demand(_moving, answer, (problem, *lax.stop_gradient((answer, frame)), trusted))
 
-    ``problem`` carries the tangents, and is split as the method's ``arrange`` splits it. A problem
-    that is well scaled needs no multipliers ``found`` by a verdict: the state's own will do.
+
+def of_state(
+    problem: Problem, state: State, value: Array, trusted: Array, *, is_scaled: bool = True
+) -> Answer:
+    """The same for a first-order method's state, where ``problem`` is as that method arranges it.
+
+    If the problem ``is_scaled`` well, the state's own β serves as every step.
     """
-    state, value, found = lax.stop_gradient((state, value, found))
-    stacked = Stacked(problem, state.x)
-    if found is None:
-        y, steps, units = _from_state(stacked, state)
-    else:
-        y, steps, units = _settled(Stacked(lax.stop_gradient(problem), state.x), state.x, found)
-    balanced = Balanced(problem, stacked.like, units, jnp.sqrt(steps))
-    reduce = None
-    if stacked.unknowns <= _MOST_DENSE and found is not None:
-        reduce = _preconditioned
+    answer = Answer(state.x, state.u + (state.v,) * (problem.h is not None), value)
+
+    def moving(problem: Problem, answer: Answer, state: State, trusted: Array) -> Answer:
+        stacked = Stacked(lax.stop_gradient(problem), state.x)
+        frame = (_uniform_frame if is_scaled else _equilibrated_frame)(stacked, answer, state)
+        return _moving(problem, answer, frame, trusted, is_scaled)
+
+    return on_demand(moving, answer, (problem, *lax.stop_gradient((answer, state)), trusted))
+
+
+def _moving(
+    problem: Problem, answer: Answer, frame: Frame, trusted: Array, is_scaled: bool = False
+) -> Answer:
+    fixed, (x, y, steps, units, factors) = Stacked(lax.stop_gradient(problem), answer.x), frame
+    settled, roots = ties.settled(problem, fixed.like, x, y, steps, units), jnp.sqrt(steps)
+    if factors is not None:
+        solve = functools.partial(saddle.by_factors, factors, settled.released)
+    elif fixed.unknowns <= saddle.MOST_DENSE and not is_scaled:
+        solve = saddle.by_factorising
     elif problem.h is not None and not problem.g:
-        balanced, reduce = balanced._replace(units=balanced.roots), _on_active_set
-    point = tree.to_vector(state.x) / balanced.units, y * balanced.roots
-    x = tree.to_vector(state.x)
-    freed = point[0], ties.settled(problem, stacked.like, x, y, steps, units)[0]
-    point = with_tangent(point, stationary_point(gradient, balanced, freed, trusted, reduce=reduce))
-    value = optimal_value(lagrangian, balanced, point, value, trusted)
-    duals = stacked.split(point[1] / balanced.roots)
-    return Saddle(
-        x=stacked.variable(point[0] * balanced.units),
-        u=duals[: len(state.u)],
-        v=state.v if problem.h is None else duals[-1],
-        value=value,
-    )
+        solve, units = saddle.on_active_set, roots
+    else:
+        solve = saddle.by_products
+    balanced = Balanced(problem, fixed.like, units, roots)
+    moving = solve(balanced, (x / units, settled.y), trusted, settled.is_complete)
+    point = with_tangent((x / units, y * roots), moving)
+    value = optimal_value(saddle.lagrangian, balanced, point, answer.value, trusted)
+    return Answer(fixed.variable(point[0] * units), fixed.split(point[1] / roots), value)
 
 
-def _settled(stacked: Stacked, x: Tree, found: Multipliers) -> Multipliers:
-    """The verdict's multipliers, made to agree with x about which kinks are active.
-
-    Its steps are long, so a little noise in y can hold at a kink an entry that is far from it. Here
-    each step is as short as the force needs to move Mx, if rounding leaves that visible.
-    """
-    (y, steps, units), point = found, tree.to_vector(x)
-    yielding, reach = jax.vmap(lambda sizes: magnitude(stacked.image, sizes))(
-        jnp.stack([units, point])
-    )
-    least = tree.ratio(rounding.visible(y) * reach, abs(y))
-    short = stacked.tied(jnp.minimum(tree.positive_or(yielding**2 + least, jnp.inf), steps))
-    w = stacked.image(point) + short * y
-    of_g = jnp.arange(stacked.rows) < stacked.smoothed
-    steps = jnp.where(of_g, rounding.visible(y) ** 0.5 * steps, steps)
-    return Multipliers((w - stacked.prox(w, short)) / short, steps, units)
-
-
-def _from_state(stacked: Stacked, state: State) -> Multipliers:
-    has_h = stacked.problem.h is not None
-    duals, norms = state.u + (state.v,) * has_h, state.norms + (jnp.ones_like(state.beta),) * has_h
+def _uniform_frame(stacked: Stacked, answer: Answer, state: State) -> Frame:
+    duals, norms = answer.duals, (*state.norms, jnp.ones_like(state.beta))[: len(answer.duals)]
     # A method may end with a tiny β, at which a prox cannot tell its active set from the error.
     force = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, norms), duals)))
     stiffness = jnp.minimum(1 / state.beta, tree.ratio(force, tree.norm(state.x), jnp.inf))
     L = state.smoothness + (stiffness if stacked.problem.g else 0)
     step = tree.ratio(jnp.ones_like(L), L, state.beta)
-    steps = [
-        jnp.full(tree.to_vector(u).size, step * norm) for u, norm in zip(duals, norms, strict=True)
-    ]
+    steps = [jnp.full(tree.size(u), step * norm) for u, norm in zip(duals, norms, strict=True)]
     units = jnp.full(stacked.unknowns, jnp.sqrt(step))
-    return Multipliers(stacked.join(duals), jnp.concatenate(steps), units)
+    return Frame(tree.to_vector(state.x), stacked.join(duals), jnp.concatenate(steps), units)
 
 
-def _envelope(balanced: Balanced, point: Tree) -> tuple[Stacked, Array, Array, Array]:
-    """The problem, x, the prox at the envelope's argument, and the envelope's gradient times √β."""
-    problem, like, units, roots = balanced
-    stacked, x = Stacked(problem, like), units * point[0]
-    w = stacked.image(x) + roots * point[1]
-    z = stacked.prox(w, roots**2)
-    return stacked, x, z, (w - z) / roots
+def _equilibrated_frame(stacked: Stacked, answer: Answer, state: State) -> Frame:
+    """With the units of the termination test, and multipliers that agree with x about its kinks."""
+    x, y = tree.to_vector(answer.x), stacked.join(answer.duals)
+    gradient, of_g = stacked.smooth(x)[1], jnp.arange(stacked.rows) < stacked.smoothed
+    sizes = magnitudes(stacked, x, gradient, y)
+    if stacked.problem.h is not None:
+        y = y.at[stacked.smoothed :].set(-gradient - stacked.pull(jnp.where(of_g, y, 0)))
+    steps, units = sizes.step * stacked.tied(sizes.scaling.rows**2), lax.rsqrt(sizes.diagonal)
 
+    def subgradient(y: Array, steps: Array) -> Array:
+        w = stacked.image(x) + steps * y
+        return (w - stacked.prox(w, steps)) / steps
 
-def lagrangian(balanced: Balanced, point: Tree) -> Array:
-    """Without −Σ βᵢyᵢ²/2, which holds none of the problem's numbers."""
-    stacked, x, z, away = _envelope(balanced, point)
-    pairs = zip(stacked.terms, stacked.split(z), strict=True)
-    smooth = stacked.problem.smooth_value(stacked.variable(x))
-    return smooth + sum(term.value_at_prox(block) for term, block in pairs) + away @ away / 2
-
-
-def gradient(balanced: Balanced, point: Tree) -> Tree:
-    """The Lagrangian's gradient, written out so that no prox is differentiated for it."""
-    stacked, x, _, away = _envelope(balanced, point)
-    along_x = stacked.smooth(x)[1] + stacked.pull(away / balanced.roots)
-    return balanced.units * along_x, away - point[1]
-
-
-def _preconditioned(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
-    """Precondition with the Hessian's block in x, after which ∇²f's conditioning is gone."""
-    first, second = b
-    matrix = dense.matrix_of(lambda x: hessian((x, jnp.zeros_like(second)))[0], first)
-    # In float64 a shift keeps the rounding along a singular direction below the tolerance.
-    shift = rounding.eps(first) ** 0.5 if first.dtype.itemsize == 8 else 0.0
-    solve = dense.cholesky_solver(matrix, shift * jnp.diagonal(matrix))
-    solver = functools.partial(minres, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
-    return to_the_last_digits((1, -1), solver, hessian, b)
-
-
-def to_the_last_digits(signs: Tree, minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
-    """They take few steps after a factorisation, and a derivative may hang on them.
-
-    A redundant row makes the Hessian singular. Two roundings on its diagonal, with ``signs`` of +1
-    for x and −1 for y, keep the rounding of b from carrying the move far along that direction.
-    """
-    eps, width = rounding.eps(b), tree.real_dtype(b).itemsize
-    tol = eps**0.85 if width == 8 else eps
-
-    def shifted(move: Tree) -> Tree:
-        return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)
-
-    move = minres(shifted, b, tol=tol)  # type: ignore[call-arg]
-    blurred = eps**2 * kernels.dot(move, move) > _MOST_BLUR[width] ** 2 * kernels.dot(b, b)
-    return tree.scale(jnp.where(blurred, jnp.nan, 1), move)
-
-
-def _on_active_set(minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
-    """Solve the system of f + h through a semidefinite one, in a fraction of the steps.
-
-    Let P be the Jacobian of the prox, H that of ∇f, and a move the prox's argument. Then x moves
-    by P·a + b₂, where (H·P + I − P)·a = b₁ − H·b₂. Times P, that matrix is symmetric; and on the
-    directions that P then loses, it is the identity.
-    """
-    first, second = b
-
-    def P(a: Array) -> Array:
-        return -hessian((jnp.zeros_like(a), a))[1]
-
-    def H(x: Array) -> Array:
-        return hessian((x, -x))[0]
-
-    def system(a: Array) -> Array:
-        kept = P(a)
-        return H(kept) + a - kept
-
-    target = first - H(second)
-    a = minres(lambda a: P(system(a)), P(target))
-    a += target - system(a)
-    x = P(a) + second
-    return x, a - x
+    # The test's steps are long, so a little noise in y can hold at a kink an entry that is far
+    # from it. These are as short as the force needs to move Mx, if rounding leaves that visible.
+    y, visible = subgradient(y, steps), rounding.visible(x)
+    per_unit, image_size = jax.vmap(lambda v: magnitude(stacked.image, v))(jnp.stack([units, x]))
+    least = tree.ratio(visible * image_size, abs(y))
+    short = stacked.tied(jnp.minimum(tree.positive_or(per_unit**2 + least, jnp.inf), steps))
+    return Frame(x, subgradient(y, short), jnp.where(of_g, visible**0.5 * steps, steps), units)

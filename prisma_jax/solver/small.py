@@ -27,7 +27,7 @@ from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import residual_tol
 from prisma_jax.solver.resumable import read_x
-from prisma_jax.solver.saddle import differentiable
+from prisma_jax.solver.sensitivity import Answer, Frame, differentiate
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination.gap import duality_gap
@@ -147,8 +147,10 @@ class Small(Task):
         (s, best, factors, ray), fixed = run.state, lax.stop_gradient(self)
         stacked = Stacked(fixed.problem, fixed.x0)
         best = _with_exact_zeros(stacked, best, s.scale)
-        scale, trusted = for_derivatives(s.scale, s.seen.curvature), self.trusts(run)
-        x, duals, value = differentiable(self.problem, self.x0, best, scale, factors, trusted)
+        scale = for_derivatives(s.scale, s.seen.curvature)
+        frame = Frame(best.x, best.y, scale.steps, lax.rsqrt(scale.weights), factors)
+        answer = Answer(stacked.variable(best.x), stacked.split(best.y), best.value)
+        x, duals, value = differentiate(self.problem, answer, frame, self.trusts(run))
         # What has run away would only mislead the next solve.
         status = fixed._diagnosed(s, ray[1], run.status)
         failed = status > int(Status.STALLED)

@@ -11,7 +11,7 @@ EPS = np.finfo(float).eps
 @jax.jit
 def fit(A, b, radius, steps):
     adjoint = A.conj().T
-    return least_squares(lambda x: A @ x, lambda r: adjoint @ r, b, radius, Budget(steps, EPS))
+    return least_squares(lambda x: A @ x, lambda r: adjoint @ r, b, radius, Budget(steps, EPS))[:2]
 
 
 @pytest.mark.parametrize("shape", [(12, 5), (5, 12)])

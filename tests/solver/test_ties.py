@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.terms import L1, Affine, Box, Composed, Pinball
+from prisma_jax.terms import L1, L21, Affine, Box, Composed, Pinball
 
 N, COUNT, STEP = 4, 120, 1e-3
 
@@ -99,3 +99,43 @@ def test_the_entry_that_is_cheapest_to_move_leaves_zero(mode, size, dtype):
 
     slope = jax.jit(mode(solution))(jnp.zeros(1, dtype))
     np.testing.assert_allclose(slope[:, 0], np.eye(size)[-1] / 8, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_hundred_kinks_give_way_among_thousands_of_unknowns():
+    """Each of 100 rows of X has an equation of its own, which its largest coefficient meets."""
+    rng = np.random.default_rng(0)
+    a, weights = rng.uniform(0.5, 2, (100, 45)), rng.normal(size=(100, 45))
+
+    def loss(side):
+        g = Composed(Box(side, side), lambda X: jnp.sum(a * X, axis=1))
+        return jnp.sum(weights * pj.solve(0 * a, f=lambda X: jnp.sum(X**2), g=g, h=L1(1.0)).x)
+
+    expected = np.take_along_axis(weights / a, a.argmax(axis=1)[:, None], axis=1)[:, 0]
+    np.testing.assert_allclose(jax.grad(loss)(jnp.zeros(100)), expected, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_ties_among_the_rows_of_one_large_term():
+    """|x − c| + 2·|x| holds x at 0, and 2·|x − c| + |x| holds it at c."""
+    follows = np.arange(300) % 3 == 0
+
+    def total(c):
+        term = L1(np.stack([1.0 + follows, 2.0 - follows]), jnp.stack([c, 0 * c]))
+        g = Composed(term, lambda x: jnp.stack([x, x]))
+        return pj.solve(jnp.zeros(300), f=lambda x: x @ x, g=g).x.sum()
+
+    np.testing.assert_allclose(jax.grad(total)(jnp.zeros(300)), follows, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_choice_among_groups_is_nan_and_no_compromise():
+    """Only the second group would move, and a move of f's data alone moves nothing."""
+
+    def first(side, target):
+        g, h = L21(1.0, axis=1), Affine(np.array([[1.0, 0, 2, 1]]), side)
+        g = Composed(g, lambda x: x.reshape(2, 2))
+        return pj.solve(jnp.zeros(4), f=lambda x: jnp.sum((x - target) ** 2), g=g, h=h).x[0]
+
+    assert np.isnan(jax.grad(first)(jnp.zeros(1), jnp.zeros(4)))
+    np.testing.assert_allclose(jax.grad(first, 1)(jnp.zeros(1), jnp.zeros(4)), 0, atol=1e-6)

@@ -47,7 +47,7 @@ def magnification(problem: BasisPursuitProblem) -> Array:
             zero + _FITTED,
             Budget(steps, cosine),
         )
-        return jnp.stack([tree.dot(part, part) for part in found])
+        return jnp.stack([tree.dot(part, part) for part in (found.x, found.residual)])
 
     def measure() -> Array:
         probes = jnp.where(free[None], scattered(jnp.zeros((_PROBES, free.size), zero.dtype)), 0)

@@ -33,7 +33,7 @@ def primal(
     Also returns what is left of the residual, as a dual direction.
     """
     x, metric = jnp.where(columns, x, 0), problem.metric
-    move, left = least_squares(
+    move, left, *_ = least_squares(
         lambda z: times(metric, problem.A(z)),
         lambda r: jnp.where(columns, problem.A.adjoint(times(metric, r)), 0),
         times(metric, problem.b - problem.A(x)),
@@ -50,7 +50,7 @@ def dual(problem: BasisPursuitProblem, y: Array, x: Array, columns: Array, budge
         return jnp.where(columns, problem.A.adjoint(y), 0)
 
     missing = jnp.where(columns, times(problem.weights, direction(x)), 0) - forward(y)
-    return y + least_squares(forward, problem.A, missing, problem.eps * tree.norm(y), budget)[0]
+    return y + least_squares(forward, problem.A, missing, problem.eps * tree.norm(y), budget).x
 
 
 def _sparsest(

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from prisma_jax.core import rounding, tree
@@ -57,14 +57,6 @@ class Magnitudes(NamedTuple):
         return self.scaling.curvature + 1 / (self.step * self.scaling.variables**2)
 
 
-class Multipliers(NamedTuple):
-    """An exact subgradient y of G, steps that suit it, and a unit for each variable."""
-
-    y: Array
-    steps: Array
-    units: Array
-
-
 class Tested(NamedTuple):
     errors: kkt.Errors
     exhausted: Array  # whether what is left of the objective's error is rounding
@@ -99,18 +91,6 @@ def magnitudes(
         curved = jnp.where(ratio == 0, curved, 0)
     ratio = jnp.maximum(ratio, curved)
     return Magnitudes(scaling, image, gradient, length, force, 1 / tree.positive_or(ratio, 1))
-
-
-def multipliers(stacked: Stacked, point: Tree, u: tuple[Tree, ...]) -> Multipliers:
-    """What the derivative needs at a solution, from a guess at g's multipliers."""
-    x, has_h = tree.to_vector(point), stacked.problem.h is not None
-    gradient, y = stacked.smooth(x)[1], stacked.join(u + (stacked.like,) * has_h)
-    sizes = magnitudes(stacked, x, gradient, y)
-    if has_h:
-        y = y.at[stacked.smoothed :].set(-gradient - stacked.pull(y))
-    steps = sizes.step * stacked.tied(sizes.scaling.rows**2)
-    w = stacked.image(x) + steps * y
-    return Multipliers((w - stacked.prox(w, steps)) / steps, steps, lax.rsqrt(sizes.diagonal))
 
 
 def test(
