@@ -1,6 +1,5 @@
 """The matrix of a semidefinite operator, and its Cholesky factorisation as a preconditioner."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -35,13 +34,8 @@ def matrix_of(matvec: Callable[[Array], Array], like: Array) -> Array:
     return lax.map(jax.vmap(matvec), units.reshape(batches, -1, size)).reshape(-1, size)[:size]
 
 
-def cholesky_solver(matrix: Array, shift: Array) -> Callable[[Array], Array]:
-    """Solves with a definite matrix that is within rounding of matrix + diag(shift)."""
-    return functools.partial(substitute, factorise(matrix, shift))
-
-
 def factorise(matrix: Array, shift: Array) -> tuple[Array, Array]:
-    """Units that balance that matrix, and its factor in those units."""
+    """Units, and in them the factor of a matrix within rounding of this + diag(shift)."""
     size = len(matrix)
     units = lax.rsqrt(tree.positive_or(abs(jnp.diagonal(matrix)) + shift, 1))
     balanced = units[:, None] * matrix * units[None, :]

@@ -10,17 +10,15 @@ A round minimises φ by Newton steps. Then u becomes the envelope's gradient, th
 and β and ρ shrink wherever they held progress back.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg import banded, dense
+from prisma_jax.linalg import preconditioning
 from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.method import Method
@@ -36,9 +34,6 @@ from prisma_jax.methods.scaling import (
 from prisma_jax.methods.stacked import Map, Stacked
 from prisma_jax.methods.stall import Progress
 from prisma_jax.methods.state import State
-
-# Up to this many unknowns the Hessian is formed and factorised: 50 MB, and a few Gflop a step.
-MOST_DENSE = 2500
 
 # The accuracy and the most steps of conjugate gradients. After a factorisation they only mend its
 # rounding. With no matrix, a rough direction is enough, since the next step corrects it.
@@ -282,7 +277,7 @@ def _direction(
     def diagonal() -> Array:
         return s.curvature + s.rho + stiff_diagonal(stacked, stiffness, s.beta)
 
-    precondition, factorised = _preconditioner(matvec, s.rho, diagonal)
+    precondition, factorised = preconditioning.best(matvec, s.rho, diagonal)
     tol, most = tree.where(factorised, _REFINING, _MATRIX_FREE)
     d, _, taken = conjugate_gradients(
         matvec, s.rho, b, precondition, tol=tree.cast(tol, b), max_steps=most.astype(jnp.int32)
@@ -292,32 +287,7 @@ def _direction(
 
 def preconditioner(matvec: Map, shift: Array, diagonal: Array) -> Map:
     """For a semidefinite operator plus a shift: a factor, dense or banded, or else the diagonal."""
-    return _preconditioner(matvec, shift, lambda: diagonal)[0]
-
-
-def _preconditioner(matvec: Map, shift: Array, diagonal: Callable[[], Array]) -> tuple[Map, Array]:
-    """The same, and whether it is a factor."""
-    is_dense = shift.size <= MOST_DENSE
-    band, fits = banded.band_of(matvec, shift)
-    fits = ~lanes.any_lane(~fits)
-
-    def in_general() -> Tree:
-        return dense.factorise(dense.matrix_of(matvec, shift), shift) if is_dense else diagonal()
-
-    def unless(skipped: Array, make: Callable[[], Tree]) -> Tree:
-        return lax.cond(skipped, lambda: tree.zeros_like(jax.eval_shape(make)), make)
-
-    general = unless(fits, jax.jit(in_general))
-    narrow = unless(~fits, jax.jit(lambda: banded.factorise(band, shift)))
-
-    def solve(r: Array) -> Array:
-        return lax.cond(
-            fits,
-            lambda: banded.substitute(narrow, r),
-            lambda: dense.substitute(general, r) if is_dense else r / general,
-        )
-
-    return solve, fits | is_dense
+    return preconditioning.best(matvec, shift, lambda: diagonal).solve
 
 
 def _rounding_error(s: NewtonState, w: Array, stiffness: Map) -> Array:

@@ -30,8 +30,8 @@ Reduction = Callable[[LinearSolver, Operator, Tree], Tree]
 # MINRES ends in n steps in exact arithmetic; rounding stretches that on ill-conditioned systems.
 _STEPS_PER_UNKNOWN, _FEWEST_STEPS, MOST_STEPS = 50, 1_000, 20_000
 
-# A linear solve whose true residual is within this factor of its target has not failed.
-_SLACK = 30.0
+# A true residual within the first factor of its target is done; within the second, good enough.
+_AIM, _SLACK = 3.0, 30.0
 
 # A solve that missed is repeated on its residual, as long as each pass leaves under this share.
 _REFINEMENT = 0.01
@@ -141,18 +141,18 @@ def _solve(
     def refine(old: _Pass) -> _Pass:
         x = tree.add(old.x, solver(matvec, old.residual))
         residual = tree.sub(b, matvec(x))
-        return _Pass(x, residual, kernels.dot(residual, residual), old.square)
-
-    def is_solved(last: _Pass) -> Array:
-        return last.square <= (_SLACK * tol) ** 2 * size
+        new = _Pass(x, residual, kernels.dot(residual, residual), old.square)
+        return tree.where(new.square < old.square, new, old._replace(before=old.square))
 
     def worth_refining(last: _Pass) -> Array:
-        return trusted & ~is_solved(last) & (last.square < _REFINEMENT**2 * last.before)
+        is_gaining = last.square < _REFINEMENT**2 * last.before
+        return trusted & is_gaining & (last.square > (_AIM * tol) ** 2 * size)
 
     last = kernels.while_loop(
         worth_refining, refine, _Pass(tree.zeros_like(b), b, size, size + jnp.inf)
     )
-    return tree.scale(jnp.where(is_solved(last), peak, jnp.nan), last.x)
+    is_solved = last.square <= (_SLACK * tol) ** 2 * size
+    return tree.scale(jnp.where(is_solved, peak, jnp.nan), last.x)
 
 
 def optimal_value(

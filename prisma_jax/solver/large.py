@@ -14,6 +14,7 @@ from prisma_jax.core import lanes, tree
 from prisma_jax.core.jax_internals.inspection import is_differentiated
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
+from prisma_jax.linalg import preconditioning
 from prisma_jax.methods import kkt, newton, rescaled
 from prisma_jax.methods.curvature import MOST_SETBACKS
 from prisma_jax.methods.newton import Newton, NewtonState
@@ -46,10 +47,6 @@ _DERIVATIVE_AIM = 0.1
 # Past this many unknowns there is neither Anderson's memory nor Newton's method, each of which
 # holds some fifty copies of x.
 MOST_FOR_MEMORY = 250_000
-
-# First-order steps may take about as long over one digit as Newton's method would over all: this
-# many steps, and one more for every two unknowns.
-_PATIENCE = 200
 
 # Short of this residual a first-order dual point can be huge along directions that cancel, and
 # would stay so. Newton's method then finds its own; and under constraints, its own x too.
@@ -176,7 +173,8 @@ class Large(Chosen):
     def _first_order(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         (problem, criteria), is_first = self._in_units(handed.units), handed.stages == 0
         every = CHECK_EVERY * (3 if isinstance(self.method, Relaxed) else 1)  # its steps are cheap
-        patience = _PATIENCE + min(tree.size(self.x0), newton.MOST_DENSE) // 2
+        # A digit may take about as long as Newton's method would over all of them.
+        patience = preconditioning.break_even(tree.size(self.x0))
 
         def check(state: State, at: Occasion) -> Check:
             wait, progress = at.note
@@ -254,8 +252,8 @@ class Large(Chosen):
 
         near = handed.errors.residual <= _NEAR
         u, v = tree.scale(near, (before.u, before.v))
-        x = before.x
-        if stacked.unknowns <= newton.MOST_DENSE and any(t.is_indicator for t in problem.g):
+        x, is_dense = before.x, stacked.unknowns <= preconditioning.MOST_DENSE
+        if is_dense and any(t.is_indicator for t in problem.g):
             x = tree.where(near, x, stacked.variable(handed.ray[0]))
         state = method.start(problem, x, before._replace(u=u, v=v))
         stage = Stage(method, problem, state, check, 1, keep, newton.MOST_STEPS)

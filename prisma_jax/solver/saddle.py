@@ -5,26 +5,26 @@ and returns what ``stationary_point`` does.
 """
 
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg import dense
-from prisma_jax.linalg.krylov import Operator
+from prisma_jax.linalg import dense, preconditioning
+from prisma_jax.linalg.krylov import Operator, scattered
 from prisma_jax.methods.dense_newton.step import Factors
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver.derivative import LinearSolver, Reduction, stationary_point
+from prisma_jax.solver.options import residual_tol
 
 Pair = tuple[Array, Array]
-
-# Up to this many unknowns, a factorisation costs less than the steps of MINRES that it saves.
-MOST_DENSE = 256
 
 # A derivative is NaN if rounding it would move the balanced system's right side by over this share.
 # A residual does not show that, since nearly collinear columns cancel in it.
@@ -65,16 +65,21 @@ def _gradient(balanced: Balanced, point: Pair) -> Pair:
 
 
 def by_products(
-    balanced: Balanced,
-    point: Pair,
-    trusted: Array,
-    reversible: Array,
-    reduce: Reduction | None = None,
+    is_scaled: bool, balanced: Balanced, point: Pair, trusted: Array, reversible: Array
 ) -> Pair:
-    """MINRES, on the system as it is or as ``reduce`` makes it."""
+    """MINRES alone if the problem ``is_scaled`` well; else a factorisation stands behind it."""
+    reduce: Reduction = _on_active_set if has_only_h(balanced.problem) else operator.call
+    may_factorise = len(point[0]) <= preconditioning.MOST_DENSE or bool(balanced.problem.g)
+    if may_factorise and not is_scaled:
+        reduce = functools.partial(_factorising_if_slow, reduce)
     return stationary_point(
         _gradient, balanced, point, trusted, reversible=reversible, reduce=reduce
     )
+
+
+def has_only_h(problem: Problem) -> bool:
+    """Then the units of x must be the roots of β."""
+    return problem.h is not None and not problem.g
 
 
 def by_factors(
@@ -112,29 +117,51 @@ def by_factors(
 
 
 def _factorising(minres: LinearSolver, hessian: Operator, b: Pair) -> Pair:
-    """Precondition with the Hessian's block in x, after which ∇²f's conditioning is gone."""
-    first, second = b
-    matrix = dense.matrix_of(lambda x: hessian((x, jnp.zeros_like(second)))[0], first)
-    # In float64 a shift keeps the rounding along a singular direction below the tolerance.
-    shift = rounding.eps(first) ** 0.5 if first.dtype.itemsize == 8 else 0.0
-    solve = dense.cholesky_solver(matrix, shift * jnp.diagonal(matrix))
-    solver = functools.partial(minres, precondition=lambda r: (solve(r[0]), r[1]))  # type: ignore[call-arg]
-    return _to_the_last_digits((1, -1), solver, hessian, b)
+    """The preconditioner of ``by_factors``, from products. Without a factor there is none."""
+    (first, second), eps = b, rounding.eps(b)
+    none, noise = tree.zeros_like(b), scattered(second)
+    is_held = abs(hessian((none[0], noise))[1]) <= rounding.cancellation(b) * abs(noise)
+    weights = tree.cast(jnp.where(is_held, eps**-0.5, 0), b)
+
+    def augmented(x: Array) -> Array:
+        along_x, along_y = hessian((x, none[1]))
+        return along_x + hessian((none[0], weights * along_y))[0]
+
+    shift = jnp.full_like(first, eps**0.75)
+    solve, is_factor = preconditioning.best(augmented, shift, lambda: jnp.ones_like(first))
+    rows = 1 + jnp.where(is_factor, weights, 0)
+    solver = functools.partial(minres, precondition=lambda r: (solve(r[0]), rows * r[1]))  # type: ignore[call-arg]
+    return _to_the_last_digits((1, -1), solver, hessian, b, is_factor)
 
 
-def _to_the_last_digits(signs: Tree, minres: LinearSolver, hessian: Operator, b: Tree) -> Tree:
+def _factorising_if_slow(
+    first: Reduction, minres: LinearSolver, hessian: Operator, b: Pair
+) -> Pair:
+    """A system that ``first`` is slow to solve is ill-conditioned, so its residual says little."""
+    if len(b[0]) <= preconditioning.FEW:
+        return _factorising(minres, hessian, b)
+    budget = preconditioning.break_even(len(b[0]))
+    move = first(functools.partial(minres, max_steps=budget), hessian, b)  # type: ignore[call-arg]
+    left = tree.sub(b, hessian(move))
+    slow = ~(kernels.dot(left, left) <= (3 * residual_tol(b[0].dtype)) ** 2 * kernels.dot(b, b))
+    return lanes.when(slow, lambda: _factorising(minres, hessian, b), move)
+
+
+def _to_the_last_digits(
+    signs: Tree, minres: LinearSolver, hessian: Operator, b: Tree, is_factor: ArrayLike = True
+) -> Tree:
     """They take few steps after a factorisation, and a derivative may hang on them.
 
     A redundant row makes the Hessian singular. Two roundings on its diagonal, with ``signs`` of +1
     for x and −1 for y, keep the rounding of b from carrying the move far along that direction.
     """
     eps, width = rounding.eps(b), tree.real_dtype(b).itemsize
-    tol = eps**0.85 if width == 8 else eps
+    tol = jnp.where(is_factor, eps**0.85 if width == 8 else eps, residual_tol(tree.real_dtype(b)))
 
     def shifted(move: Tree) -> Tree:
         return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)
 
-    move = minres(shifted, b, tol=tol)  # type: ignore[call-arg]
+    move = minres(shifted, b, tol=tree.cast(tol, b))  # type: ignore[call-arg]
     is_lost = eps**2 * kernels.dot(move, move) > _MOST_ROUNDING[width] ** 2 * kernels.dot(b, b)
     return tree.scale(jnp.where(is_lost, jnp.nan, 1), move)
 
@@ -144,7 +171,7 @@ def _on_active_set(minres: LinearSolver, hessian: Operator, b: Pair) -> Pair:
 
     Let P be the Jacobian of the prox, H that of ∇f, and a move the prox's argument. Then x moves
     by P·a + b₂, where (H·P + I − P)·a = b₁ − H·b₂. Times P, that matrix is symmetric; and on the
-    directions that P then loses, it is the identity. The units of x must be the roots of β.
+    directions that P then loses, it is the identity.
     """
     first, second = b
 
@@ -163,7 +190,3 @@ def _on_active_set(minres: LinearSolver, hessian: Operator, b: Pair) -> Pair:
     a += target - system(a)
     x = P(a) + second
     return x, a - x
-
-
-by_factorising = functools.partial(by_products, reduce=_factorising)
-on_active_set = functools.partial(by_products, reduce=_on_active_set)

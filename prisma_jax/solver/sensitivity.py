@@ -74,14 +74,11 @@ def _moving(
 ) -> Answer:
     fixed, (x, y, steps, units, factors) = Stacked(lax.stop_gradient(problem), answer.x), frame
     settled, roots = ties.settled(problem, fixed.like, x, y, steps, units), jnp.sqrt(steps)
-    if factors is not None:
-        solve = functools.partial(saddle.by_factors, factors, settled.released)
-    elif fixed.unknowns <= saddle.MOST_DENSE and not is_scaled:
-        solve = saddle.by_factorising
-    elif problem.h is not None and not problem.g:
-        solve, units = saddle.on_active_set, roots
+    if factors is None:
+        solve = functools.partial(saddle.by_products, is_scaled)
+        units = roots if saddle.has_only_h(problem) else units
     else:
-        solve = saddle.by_products
+        solve = functools.partial(saddle.by_factors, factors, settled.released)
     balanced = Balanced(problem, fixed.like, units, roots)
     moving = solve(balanced, (x / units, settled.y), trusted, settled.is_complete)
     point = with_tangent((x / units, y * roots), moving)
