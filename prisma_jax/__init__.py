@@ -9,8 +9,8 @@ from prisma_jax.applications.max_norm import max_norm
 from prisma_jax.applications.robust_pca import robust_pca
 from prisma_jax.compat import migrate
 from prisma_jax.core.jax_internals.export import register_pytrees
-from prisma_jax.methods.dense_newton.method import Newton
 from prisma_jax.methods.method import Method
+from prisma_jax.methods.newton.method import Newton
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem, Smooth
 from prisma_jax.methods.recentred import Recentred

@@ -1,8 +1,8 @@
 """The matrix of a semidefinite operator, and its Cholesky factorisation as a preconditioner."""
 
-import itertools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from jax.scipy.linalg import cho_solve
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.lanes import in_turn
 
-# A block-diagonal matrix. A vector among its blocks stands for a diagonal one.
-Blocks = tuple[Array, ...]
+# A block-diagonal matrix. A vector among its blocks stands for a diagonal one, and a block
+# that is never formed is a ``Product``.
+Blocks = tuple[Any, ...]
 
 # Columns are formed together while the widest array that this takes stays within 160 MB.
 _MOST_ENTRIES = 2 * 10**7
@@ -21,6 +22,16 @@ _MOST_ENTRIES = 2 * 10**7
 # The diagonal is raised by this many times √n roundings, so that the factor exists; and by the
 # second factor more, each time that it does not.
 _RAISE, _RAISE_AGAIN = 4.0, 100.0
+
+
+class Product(NamedTuple):
+    """A matrix that is known by its products."""
+
+    apply: Callable[[Array], Array]
+    shape: tuple[int, ...]
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.apply(vector)
 
 
 def matrix_of(matvec: Callable[[Array], Array], like: Array) -> Array:
@@ -85,6 +96,8 @@ def diagonal(matrix: Array) -> Array:
 
 def block_product(blocks: Blocks, vector: Array) -> Array:
     """The product of a block-diagonal matrix and a vector."""
-    parts = jnp.split(vector, list(itertools.accumulate(map(len, blocks))))
-    products = [B * v if B.ndim == 1 else B @ v for B, v in zip(blocks, parts[:-1], strict=True)]
-    return jnp.concatenate([vector[:0], *products])
+    products, rest = [vector[:0]], vector
+    for B in blocks:
+        part, rest = rest[: B.shape[0]], rest[B.shape[0] :]
+        products.append(B * part if len(B.shape) == 1 else B @ part)
+    return jnp.concatenate(products)

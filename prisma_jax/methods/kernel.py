@@ -52,15 +52,15 @@ def primal_dual(
     x: Tree,
     u: tuple[Tree, ...],
     gradient: Tree,
-    stiffness: Array,
+    of_envelope: Array,
     theta: Array | float = 1.0,
     metric: Eigenbasis | None = None,
 ) -> State:
-    """The step of Condat (2013) and Vũ (2013) from x and u, with L = θ·L_f + ``stiffness``.
+    """The step of Condat (2013) and Vũ (2013) from x and u, with L = θ·L_f + ``of_envelope``.
 
     That is ‖K‖²/β; or with a ``metric``, the eigenvalues of KᵀK/β, which makes the step ADMM's.
     """
-    L = theta * state.smoothness + stiffness
+    L = theta * state.smoothness + of_envelope
     if metric is None:
         state = descend(problem, state._replace(u=u), x, gradient, L)
     else:
@@ -71,7 +71,7 @@ def primal_dual(
 
 
 def weighted(state: State, u: tuple[Tree, ...]) -> tuple[Tree, ...]:
-    """Each term's part of a dual point times ‖Kᵢ‖, so that all are forces on x."""
+    """Each term's part of a dual point times ‖Kᵢ‖, so that all have the units of ∇f."""
     return tuple(map(tree.scale, map(jnp.sqrt, state.norms), u))
 
 

@@ -30,12 +30,12 @@ class _Bracket(NamedTuple):
 
 
 def step_length(
-    slope: Callable[[Array], tuple[Array, Tree]], extra: Tree, descent: Array, blur: Array
+    slope: Callable[[Array], tuple[Array, Tree]], extra: Tree, descent: Array, error_bound: Array
 ) -> tuple[Array, Tree]:
     """A step in [0, 1], and the second output of ``slope`` there.
 
-    ``slope(0)`` is (−``descent``, ``extra``). Slopes within ``blur`` of zero are rounding, and one
-    that is not finite counts as uphill.
+    ``slope(0)`` is (−``descent``, ``extra``). Slopes within ``error_bound`` of zero are rounding,
+    and one that is not finite counts as uphill.
     """
 
     def narrow(old: _Bracket) -> _Bracket:
@@ -48,7 +48,7 @@ def step_length(
         root = long - steep * (long - other) / (steep - there)
         middle = jnp.where(short > 0, (short + long) / 2, long / 10)
         trial = jnp.where((short < root) & (root < 0.9 * long + 0.1 * short), root, middle)
-        good = (abs(found) <= _ACCURACY * descent + blur) | (downhill & (old.trials == 0))
+        good = (abs(found) <= _ACCURACY * descent + error_bound) | (downhill & (old.trials == 0))
         spent = (trial <= short) | (trial >= long) | (old.trials >= _MOST_TRIALS)
         best = tree.where(jnp.isfinite(found), (old.trial, extra), old.best)
         return _Bracket(trial, short, long, steep, best, old.trials + 1, good | spent)

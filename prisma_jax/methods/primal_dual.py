@@ -84,14 +84,14 @@ def step(problem: Problem, state: State) -> State:
     state, gradient = _take_gradient(problem, state)
     memory: PrimalDualMemory = state.memory
     (x, u, mean), theta = memory.point, memory.epoch.theta
-    stiffness = (memory.metric.spectrum if memory.metric else memory.coupling) / state.beta
-    state = kernel.primal_dual(problem, state, x, u, gradient, stiffness, theta, memory.metric)
+    of_envelope = (memory.metric.spectrum if memory.metric else memory.coupling) / state.beta
+    state = kernel.primal_dual(problem, state, x, u, gradient, of_envelope, theta, memory.metric)
     if mean is not None:
         mean = tree.add(mean, tree.sub(state.x, mean), theta)
 
     def weigh(change: Point) -> Point:
         """A change in the norm in which the step contracts, less that norm's cross term."""
-        change, now, metric, extra = lax.stop_gradient((change, state, memory.metric, stiffness))
+        change, now, metric, extra = lax.stop_gradient((change, state, memory.metric, of_envelope))
         of_f = theta * now.smoothness
         return Point(
             tree.scale(
@@ -120,7 +120,7 @@ def _take_gradient(problem: Problem, state: State) -> tuple[State, Tree]:
     if memory.sample is None:
         return state, tree.zeros_like(x)
     reading = curvature.read(problem, tree.add(mean, tree.sub(x, mean), theta), memory.sample)
-    # Part of the smoothing's stiffness is spare, and can absorb curvature of f.
+    # Part of the envelope's Lipschitz constant is spare, and can absorb curvature of f.
     softest = memory.coupling if memory.metric is None else memory.metric.spectrum[0]
     allowed = state.smoothness + softest / (4 * state.beta * theta)
     failed, smoothness = curvature.backtrack(reading, state.smoothness, allowed)

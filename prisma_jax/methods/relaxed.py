@@ -23,6 +23,10 @@ _RELAXATION, _SPARE = 1.9, 0.1
 # The Fenchel–Young gap waits for u, so β aims at this share of the ratio of the two distances.
 _DUAL_FIRST = 0.5
 
+# u drifts on along directions that Kᵀ does not see, which would pull β down until x stands still.
+# So β stays above this share of its natural size. A known curvature needs no small dual residual.
+_LEAST_BETA = 0.01
+
 # A sketch of this length gives a distance to within about a tenth.
 _SKETCH = 64
 
@@ -78,8 +82,9 @@ def step(problem: Problem, state: State) -> State:
     def reviewed() -> tuple[Array, Array, Array]:
         now = _sketches(state)
         travelled, turned = jnp.linalg.norm(now - anchors, axis=1)
-        L = curvature.relax(state.smoothness, steepest)
-        beta = review.balanced(state, _DUAL_FIRST * travelled, turned, tree.ratio(coupling, L))
+        L, least = curvature.relax(state.smoothness, steepest), 0 if sample is None else _LEAST_BETA
+        even = tree.ratio(coupling, L)
+        beta = review.balanced(state, _DUAL_FIRST * travelled, turned, even, least)
         return beta, L, now
 
     beta, L, anchors = lanes.when(due, reviewed, (state.beta, state.smoothness, anchors))

@@ -37,16 +37,18 @@ def setbacks(state: State, reading: Reading, review: Array) -> Array:
     return jnp.where(review, _FADE * count, count)
 
 
-def balanced(state: State, primal: Array, dual: Array, even: Array) -> Array:
+def balanced(state: State, primal: Array, dual: Array, even: Array, floor: float = 0) -> Array:
     """β, moved halfway in its logarithm to the ratio of the distances that x and u covered.
 
     This is the primal weight update of PDLP (Applegate et al., 2021). At the β called ``even``, f
-    and the smoothing would weigh the same in the step size; it is zero if there is no f.
+    and the smoothing would weigh the same in the step size; it is zero if there is no f. β does
+    not fall below a ``floor`` times that, or times ‖x‖/‖u‖ if that is less.
     """
     factor = jnp.sqrt(tree.ratio(primal, state.beta * dual, jnp.inf))
     factor = jnp.where(primal + dual > 0, jnp.clip(factor, 1 / _MOST_CHANGE, _MOST_CHANGE), 1)
     # While x sits on a vertex β would fall for ever. Past this, u is only the rounding of x over β.
     sizes = tree.ratio(tree.norm(state.x), tree.norm(kernel.weighted(state, state.u)))
-    least = jnp.minimum(state.beta, rounding.slack(sizes) * sizes)
+    least = jnp.maximum(rounding.slack(sizes) * sizes, floor * jnp.minimum(even, sizes))
+    least = jnp.minimum(state.beta, least)
     most = tree.positive_or(even / _LEAST_SHARE, jnp.inf)
     return jnp.minimum(jnp.maximum(state.beta * factor, least), most)

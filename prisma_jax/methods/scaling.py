@@ -63,23 +63,18 @@ def magnitude(apply: Map, sizes: Array, count: int = _PROBES, draw: ArrayLike = 
     return jnp.sqrt(lax.scan(lambda total, i: (total + squares(i), None), none, indices)[0] / count)
 
 
-def stiff_diagonal(stacked: Stacked, stiffness: Map, beta: Array) -> Array:
-    """About the diagonal of MᵀSM, where S is the Hessian of an envelope with these steps."""
-    return magnitude(lambda change: stacked.pull(stiffness(change)), jnp.sqrt(beta)) ** 2
-
-
-def typical(values: Array) -> Array:
+def rms(values: Array) -> Array:
     """The root mean square; zero for no values."""
     return tree.norm(values) / math.sqrt(max(values.size, 1))
 
 
-def typical_force(force: Array, x: Array, units: Array) -> Array:
-    """In balanced units, the mean force on the variables, each weighed by its size.
+def typical_slope(sizes: Array, x: Array, units: Array) -> Array:
+    """In balanced units, the mean of a gradient's sizes, each weighed by the size of its variable.
 
     A huge cost on a variable that stays at zero does no work, and so hardly counts.
     """
-    overall = typical(force * units)
-    weighed = tree.ratio(force @ abs(x), jnp.sum(abs(x) / units), overall)
+    overall = rms(sizes * units)
+    weighed = tree.ratio(sizes @ abs(x), jnp.sum(abs(x) / units), overall)
     return weighed + rounding.eps(x) * overall
 
 

@@ -78,11 +78,6 @@ class Stacked:
         parts = zip(self.terms, self.split(w), self.steps_by_term(steps), strict=True)
         return self.join(tuple(term.metric_prox(block, step) for term, block, step in parts))
 
-    def prox_of_h(self, w: Array, steps: Array) -> Array:
-        """The last block of ``prox``, for a vector the size of x."""
-        moved = self.terms[-1].metric_prox(self.variable(w), self.steps_by_term(steps)[-1])
-        return tree.to_vector(moved)
-
     def smoothing(self, w: Array, steps: Array) -> tuple[Array, Map]:
         """The prox of G at w, and the product with the Hessian of G's Moreau envelope there."""
         z, moves = linearised(lambda w: self.prox(w, steps), w)

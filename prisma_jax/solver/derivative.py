@@ -89,7 +89,8 @@ def stationary_point(
 
     @tree.precise
     def apply_inverse(backwards: bool, at: _At, b: Tree) -> Tree:
-        params, point, trusted = at.params, at.point, at.trusted & (at.reversible | (not backwards))
+        params, point, trusted = at.params, at.point, at.trusted
+        trusted = trusted & at.reversible if backwards else trusted
 
         def real_precondition(r: Tree) -> Tree:
             if precondition is None:

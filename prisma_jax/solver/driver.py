@@ -6,7 +6,7 @@ concrete, so a stage that is not reached is never compiled.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,15 +25,8 @@ from prisma_jax.solver.status import Status
 
 # Makes a stage from what is handed to it, the steps taken so far, and the tolerance.
 StageMaker = Callable[[Tree, Array, Array], Stage]
-Maker = TypeVar("Maker")
 
 _CONSTANT_FIELDS = frozenset({"gap", "residual", "violation", "state", "history", "stats"})
-
-
-def only_checks(maker: Maker) -> Maker:
-    """Mark a stage that takes no step, and so is not worth a compiler's time."""
-    maker.only_checks = True  # type: ignore[attr-defined]
-    return maker
 
 
 class Task(Pytree):
@@ -106,8 +99,7 @@ def _solve(task: Task, earlier: Tree, settings: Options, valid: ArrayLike) -> So
             break
         if not inputs.is_traced(run.status) and task.skips(index, Status(int(run.status))):
             continue
-        stage, once = _later_stage(makers.index(maker)), getattr(maker, "only_checks", False)
-        run, pending = effort.suited(stage, task, run, settings, once=once)
+        run, pending = effort.suited(_later_stage(makers.index(maker)), task, run, settings)
     return effort.suited(_result, task, run, once=True)
 
 

@@ -3,35 +3,34 @@
 Every stage works on the rescaled problem. None hands on a worse point than it was given.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import lanes, tree
+from prisma_jax.core import tree
 from prisma_jax.core.jax_internals.inspection import is_differentiated
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import preconditioning
-from prisma_jax.methods import kkt, newton, rescaled
+from prisma_jax.methods import kkt, rescaled
 from prisma_jax.methods.curvature import MOST_SETBACKS
-from prisma_jax.methods.newton import Newton, NewtonState
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred, Relaxed
 from prisma_jax.methods.relaxed import RelaxedMemory
 from prisma_jax.methods.rescaled import Units
-from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.stall import Progress
 from prisma_jax.methods.state import State
-from prisma_jax.solver import rays, report, resumable
+from prisma_jax.solver import resumable, second_stage
 from prisma_jax.solver.chosen import CHECK_EVERY, Chosen, Still
-from prisma_jax.solver.driver import StageMaker, only_checks
+from prisma_jax.solver.driver import StageMaker
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
-from prisma_jax.solver.termination import checks, residuals
+from prisma_jax.solver.termination import checks
+from prisma_jax.solver.termination.checks import Findings
 from prisma_jax.solver.termination.decrement import Estimate
 from prisma_jax.solver.termination.errors import Criteria
 from prisma_jax.terms.entrywise import SquaredL2
@@ -48,23 +47,18 @@ _DERIVATIVE_AIM = 0.1
 # holds some fifty copies of x.
 MOST_FOR_MEMORY = 250_000
 
-# Short of this residual a first-order dual point can be huge along directions that cancel, and
-# would stay so. Newton's method then finds its own; and under constraints, its own x too.
-_NEAR = 1e-3
-
 
 class Standing(NamedTuple):
     """What one stage hands the next."""
 
     state: State  # of the rescaled problem
     units: Units
-    errors: kkt.Errors
-    merit: Array
-    gap: Array
-    stages: Array  # how many have run
+    findings: Findings
+    has_passed: Array  # whether Newton's method has tested the state, and found it within tol
+    stages: Array  # how many of first-order steps have run
+    is_pending: Array  # whether the state still lacks their check, which has the last word
     finished: Array  # whether only rounding is left, so that no other stage can gain
     newton_steps: Array
-    ray: Tree  # where Newton's method went, which may prove that there is no solution
 
 
 class Large(Chosen):
@@ -137,11 +131,9 @@ class Large(Chosen):
         if earlier.state is not None:
             earlier = earlier._replace(state=units.inverse.state(earlier.state))
         state = resumable.start(problem, self.method, x0, earlier)
-        far, zero, ray = jnp.full_like(state.beta, jnp.inf), jnp.int32(0), None
-        if self._has_newton:
-            ray = tree.to_vector(x0), jnp.zeros(Stacked(problem, x0).rows, far.dtype)
-        errors = kkt.Errors(far, far, far, far)
-        return Standing(state, units, errors, far, far, zero, jnp.asarray(False), zero, ray)
+        far, zero, yes = jnp.full_like(state.beta, jnp.inf), jnp.int32(0), jnp.asarray(True)
+        findings = Findings(kkt.Errors(far, far, far, far), far)
+        return Standing(state, units, findings, ~yes, zero, yes, ~yes, zero)
 
     def stages(self) -> Sequence[StageMaker]:
         """A first stage cannot be run again, so it only starts, and the steps compile once.
@@ -151,24 +143,23 @@ class Large(Chosen):
         """
         if not self._has_newton:
             return (self._first_order,)
-        turn = self._first_order, self._newton
-        diagnosis = () if self.squares else (self._diagnosis,)
-        return self._begin, *turn, *diagnosis, *turn, self._first_order
+        return self._begin, *(self._first_order, self._newton) * 2, self._first_order
 
     def goes_on(self, run: Run) -> Array:
-        unbegun = (run.state.stages == 0) & (run.status == int(Status.MAX_STEPS))
-        return (super().goes_on(run) & ~run.state.finished) | unbegun
+        is_pending = run.state.is_pending & (run.status <= int(Status.STALLED))
+        return (super().goes_on(run) & ~run.state.finished) | is_pending
 
     def result(self, run: Run) -> Solution:
         state = run.state.units.state(run.state.state)
         second = run.state.newton_steps
         steps = {"first_order_steps": run.steps - second, "newton_steps": second}
-        return self._solution(run, state, run.state.errors, **steps)
+        return self._solution(run, state, run.state.findings.errors, **steps)
 
     def _begin(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         far = jnp.full_like(tol, jnp.inf)
         found = Check(None, far, far, far, far)
-        return _still(handed, lambda *_: found)
+        stage = Stage(Still(), None, handed.state, lambda *_: found, 1, lambda *_: handed, budget=0)
+        return stage._replace(point=lambda state, _: handed.units.point(state.x))
 
     def _first_order(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         (problem, criteria), is_first = self._in_units(handed.units), handed.stages == 0
@@ -179,11 +170,14 @@ class Large(Chosen):
         def check(state: State, at: Occasion) -> Check:
             wait, progress = at.note
             at = at._replace(note=wait)
-            found = checks.first_order(problem, state, at, True, criteria, every)
+            passed = handed.has_passed & (at.steps == steps), handed.findings.errors
+            known = passed if self._has_newton else None
+            found = checks.first_order(problem, state, at, True, criteria, every, known)
             finished, status = found.status == int(Status.STALLED), found.status
             progress, ran_away = progress.after(found.estimate.merit, every, 10), jnp.asarray(False)
             if self._has_newton:
-                hands_over = is_first | ((handed.stages == 2) & (found.residual <= _NEAR))
+                is_near = found.residual <= second_stage.NEAR
+                hands_over = is_first | ((handed.stages == 1) & is_near)
                 slow = hands_over & (progress.idle > patience) & (status == RUNNING)
                 # Steps can run away where f's curvature changes by orders of magnitude.
                 ran_away = is_first & (status == int(Status.NONFINITE)) & (at.steps > 0)
@@ -197,14 +191,14 @@ class Large(Chosen):
             )
 
         def keep(state: State, found: Check) -> Standing:
-            (errors, merit), finished, ran_away = found.estimate
+            findings, finished, ran_away = found.estimate
             if self._has_newton:
                 state = tree.where(ran_away, handed.state, state)
             else:  # there is no later stage to need the memory, which is larger than the rest
                 state = _without_memory(state)
-            now = handed._replace(state=state, errors=errors, merit=merit, finished=finished)
-            return now._replace(
-                gap=jnp.where(ran_away, jnp.inf, found.gap), stages=handed.stages + 1
+            no, stages = jnp.asarray(False), handed.stages + 1
+            return Standing(
+                state, handed.units, findings, no, stages, no, finished, handed.newton_steps
             )
 
         note = steps, Progress.start(tol)
@@ -213,74 +207,25 @@ class Large(Chosen):
 
     def _newton(self, handed: Standing, steps: Array, tol: Array) -> Stage:
         (problem, criteria), before = self._in_units(handed.units), handed.state
-        method, stacked = Newton(self.x0), Stacked(problem, self.x0)
-        criteria = criteria._replace(preconditioner=newton.preconditioner)
+        x0, count = handed.units.inverse.point(self.x0), len(before.u)
+        stage = second_stage.stage(problem, criteria, (before, handed.findings), x0, steps, tol)
 
-        def test(state: NewtonState, at: Occasion) -> Check:
-            x, duals = method.estimate(problem, state)
-            now = before._replace(x=x, u=duals[: len(before.u)])
-            own = stacked.steps_by_term(newton.natural_steps(stacked, state))
-            found = residuals.measure(problem, now, own, keeps_v=False)
-            budget, sound = newton.MOST_PRODUCTS, jnp.isfinite(found.value + found.dual)
-            tested = checks.at_point(problem, now, found, at, criteria, budget, sound)
-            v = before.v if problem.h is None else found.y[-1]
-            return tested._replace(estimate=(tested.estimate, x, now.u, v), note=None)
-
-        far = jnp.full_like(tol, jnp.inf)
-        given = checks.Findings(handed.errors, handed.merit), before.x, before.u, before.v
-        value = report.objective(problem, before)[0]
-        first = Check(given, value, handed.gap, handed.errors.residual, far, jnp.int32(RUNNING))
-        first = first._replace(waits=jnp.asarray(False))
-
-        def check(state: NewtonState, at: Occasion) -> Check:
-            best = at.note[0]._replace(waits=jnp.asarray(False))
-            due = (state.taken == 0) & (state.owed == 0) & (at.steps > steps)
-            found = lanes.when(due & at.running, lambda: test(state, at), best)
-            # Near the solution the merit is blind to gains along flat directions.
-            better = found.estimate[0].merit <= jnp.maximum(best.estimate[0].merit, at.tol)
-            best = tree.where(better | (found.error <= at.tol), found, best)
-            return best._replace(note=(best, at.steps - steps), waits=found.waits)
-
-        def keep(state: NewtonState, found: Check) -> Standing:
-            (errors, merit), x, u, v = found.estimate
-            finished = jnp.equal(found.status, int(Status.STALLED))
-            moved, ray = self.method.moved(before, x, u, v), (state.x, state.u)  # type: ignore[attr-defined]
-            stages, taken = handed.stages + 1, handed.newton_steps + found.note[1]
-            return Standing(
-                moved, handed.units, errors, merit, found.gap, stages, finished, taken, ray
+        def keep(_: None, found: Check) -> Standing:
+            x, duals, findings, has_passed, taken = stage.keep(None, found)
+            v = before.v if problem.h is None else duals[-1]
+            return handed._replace(
+                state=self.method.moved(before, x, duals[:count], v),  # type: ignore[attr-defined]
+                findings=findings,
+                has_passed=has_passed,
+                is_pending=jnp.asarray(True),
+                newton_steps=handed.newton_steps + taken,
             )
 
-        near = handed.errors.residual <= _NEAR
-        u, v = tree.scale(near, (before.u, before.v))
-        x, is_dense = before.x, stacked.unknowns <= preconditioning.MOST_DENSE
-        if is_dense and any(t.is_indicator for t in problem.g):
-            x = tree.where(near, x, stacked.variable(handed.ray[0]))
-        state = method.start(problem, x, before._replace(u=u, v=v))
-        stage = Stage(method, problem, state, check, 1, keep, newton.MOST_STEPS)
-        return stage._replace(
-            note=(first, 0 * steps),
-            point=lambda _, found: handed.units.point(found.estimate[1]),
-        )
-
-    @only_checks
-    def _diagnosis(self, handed: Standing, steps: Array, tol: Array) -> Stage:
-        problem = self._in_units(handed.units)[0]
-
-        def check(state: State, at: Occasion) -> Check:
-            status = rays.diagnose(Stacked(problem, self.x0), *handed.ray)
-            value, far = report.objective(problem, state)[0], jnp.full_like(tol, jnp.inf)
-            return Check(None, value, handed.gap, handed.errors.residual, far, status)
-
-        return _still(handed, check)
+        return stage._replace(keep=keep, point=lambda *at: handed.units.point(stage.point(*at)))
 
 
 def _has_one_weight(squares: SquaredL2 | None) -> bool:
     return squares is not None and [w.ndim for w in jax.tree.leaves(squares.weight)] == [0]
-
-
-def _still(handed: Standing, check: Callable[[State, Occasion], Check]) -> Stage:
-    stage = Stage(Still(), None, handed.state, check, 1, lambda *_: handed, budget=0)
-    return stage._replace(point=lambda state, _: handed.units.point(state.x))
 
 
 def _without_memory(state: State) -> State:

@@ -36,7 +36,7 @@ class Check(Pytree):
     gap: Array
     residual: Array
     error: Array  # relative and free of units: the solve has converged once it is within tol
-    status: ArrayLike = RUNNING  # a verdict of the check's own. Only STALLED yields to CONVERGED
+    status: ArrayLike = RUNNING  # the check's own. Only STALLED yields to CONVERGED
     note: Tree = None  # for the next check of this stage, which finds it in its ``Occasion``
     waits: ArrayLike = False  # whether this lane stands still, to be checked again with the others
 
@@ -82,7 +82,7 @@ class Occasion(Pytree):
     steps: Array  # since the first stage began
     tol: Array
     last: Array  # whether the stage ends here whatever the check finds
-    recorded: bool = static()  # whether a history takes its figures. That must change no verdict
+    recorded: bool = static()  # whether a history takes its figures. That must change no status
     running: ArrayLike = True  # false in a lane that has ended, whose check nobody reads
     note: Tree = None  # the last check's; at first, the stage's own
 
@@ -173,8 +173,8 @@ def run_stage(
             gap = jnp.where(is_due(state, steps), found.gap, jnp.inf)
             best = best.after(gap, work=steps - run.steps)
             stalled |= best.idle >= _PATIENCE
-        verdict = _verdict(found, options, steps, valid, stalled)
-        status = jnp.where((~started | is_due(state, steps)) & ~found.waits, verdict, RUNNING)
+        status = _status(found, options, steps, valid, stalled)
+        status = jnp.where((~started | is_due(state, steps)) & ~found.waits, status, RUNNING)
         if bar is not None:
             bar.report(steps, options.max_steps, found.error, running & (status == RUNNING))
         found = found._replace(status=jnp.asarray(found.status, jnp.int32), note=note)
@@ -207,7 +207,7 @@ def run_stage(
     return run._replace(state=kept, check=found, history=_pad(run.history, run.steps))
 
 
-def _verdict(found: Check, options: Options, steps: Array, valid: Array, stalled: Array) -> Array:
+def _status(found: Check, options: Options, steps: Array, valid: Array, stalled: Array) -> Array:
     own = jnp.asarray(found.status, jnp.int32)
     finite = jnp.isfinite(found.value)
     broken = jnp.isnan(found.value) | jnp.isnan(found.error)

@@ -5,11 +5,12 @@ does. Growth alone proves nothing: the direction of either must pass a test of i
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from prisma_jax.core import rounding
+from prisma_jax.core import lanes, rounding
 from prisma_jax.core.kernels import reduced
-from prisma_jax.methods.scaling import Scaling, equilibrate
+from prisma_jax.methods.newton.schedule import Iterate
+from prisma_jax.methods.scaling import Scaling
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver.status import Status
 from prisma_jax.solver.termination.gap import may_have_gap
@@ -21,9 +22,17 @@ _ZERO, _CLEAR = 0.8, 0.45
 _FAR = 0.3
 
 
-def diagnose(stacked: Stacked, x: Array, u: Array, scaling: Scaling | None = None) -> Array:
-    """INFEASIBLE or UNBOUNDED if ``u`` or ``x`` proves it, and otherwise STALLED."""
-    scaling = equilibrate(stacked, jnp.zeros_like) if scaling is None else scaling
+def diagnosed(stacked: Stacked, s: Iterate, y: Array, status: Array) -> Array:
+    """INFEASIBLE or UNBOUNDED in place of STALLED, if ``y`` or x has run off and proves it."""
+
+    def diagnose() -> Array:
+        scaling = Scaling(lax.rsqrt(s.scale.weights), jnp.sqrt(s.scale.steps), s.seen.curvature)
+        return _diagnose(stacked, s.round.centre, y, scaling).astype(status.dtype)
+
+    return lanes.when(status == int(Status.STALLED), diagnose, status)
+
+
+def _diagnose(stacked: Stacked, x: Array, u: Array, scaling: Scaling) -> Array:
     status = jnp.where(
         _falls_for_ever(stacked, scaling, x), int(Status.UNBOUNDED), int(Status.STALLED)
     )

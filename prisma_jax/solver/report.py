@@ -1,4 +1,4 @@
-"""The estimate, value and verdict that a general problem's state stands for."""
+"""The estimate, value and status that a general problem's state stands for."""
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +18,16 @@ from prisma_jax.terms.composed import Composed
 def objective(problem: Problem, state: State) -> tuple[Array, Array]:
     """The objective at ``state.x``, and the distance from Kx to the domain of g."""
     x, h = state.x, problem.h
-    value, misses = problem.smooth_value(x), []
+    value, violations = problem.smooth_value(x), []
     for term, image, u, norm in zip(
         problem.outer, problem.images(x), state.u, state.norms, strict=True
     ):
-        part, miss = _value_nearby(term, image, u, state.beta * norm)
+        part, violation = _value_nearby(term, image, u, state.beta * norm)
         value += part
-        misses.append(miss)
+        violations.append(violation)
     if h is not None:
         value += lanes.when(state.steps == 0, lambda: h(x), h.value_at_prox(x))
-    return value, tree.cast(tree.norm(misses), value)
+    return value, tree.cast(tree.norm(violations), value)
 
 
 def _value_nearby(term: Term, image: Tree, u: Tree, beta: Array) -> tuple[Array, Array]:
@@ -50,16 +50,17 @@ def is_worse(problem: Problem, x: Tree, other: Tree) -> Array:
     def merit(x: Tree) -> tuple[Array, Array]:
         h, zero = problem.h, tree.cast(0, x)
         x = h.prox(x, 1.0) if h is not None and h.is_indicator else x
-        value, miss = problem.smooth_value(x), zero
+        value, violation = problem.smooth_value(x), zero
         for term, image in zip(problem.outer, problem.images(x), strict=True):
             if term.is_indicator:
-                miss += tree.norm(tree.sub(image, term.prox(image, 1.0)))
+                violation += tree.norm(tree.sub(image, term.prox(image, 1.0)))
             else:
                 value += jnp.where(jnp.isinf(part := term(image)), 0, part)
-        return value + (zero if h is None or h.is_indicator else h(x)), miss
+        return value + (zero if h is None or h.is_indicator else h(x)), violation
 
-    values, misses = jax.lax.map(merit, jax.tree.map(lambda *both: jnp.stack(both), x, other))
-    return ~jnp.isfinite(tree.norm(x)) | ((values[0] > values[1]) & (misses[0] >= misses[1]))
+    values, violations = jax.lax.map(merit, jax.tree.map(lambda *both: jnp.stack(both), x, other))
+    is_higher = (values[0] > values[1]) & (violations[0] >= violations[1])
+    return is_higher | ~jnp.isfinite(tree.norm(x))
 
 
 def with_value(run: Run, value: Array) -> Run:

@@ -32,11 +32,11 @@ def default_state(
     """A state with no memory, for a ``problem`` that ``Recentred()`` has arranged."""
     x, gradient = sample
     smoothness = jnp.where(smoothness > 0, smoothness, 1)
-    force = tree.add(gradient, problem.pull_back(u, x)) if u else gradient
+    slope = tree.add(gradient, problem.pull_back(u, x)) if u else gradient
     return State(
         x=x,
         u=u,
-        v=tree.zeros_like(x) if problem.h is None else tree.scale(-1, force),
+        v=tree.zeros_like(x) if problem.h is None else tree.scale(-1, slope),
         beta=1 / smoothness,
         smoothness=smoothness,
         steps=jnp.int32(0),

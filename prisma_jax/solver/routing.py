@@ -11,9 +11,9 @@ import jax
 
 from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.dense_newton.matrices import has_diagonal_jacobian
-from prisma_jax.methods.dense_newton.method import Newton
 from prisma_jax.methods.method import Method, as_method
+from prisma_jax.methods.newton.method import Newton
+from prisma_jax.methods.newton.model import has_diagonal_jacobian
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.rescaled import is_entrywise

@@ -18,7 +18,7 @@ from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense, preconditioning
 from prisma_jax.linalg.krylov import Operator, scattered
-from prisma_jax.methods.dense_newton.step import Factors
+from prisma_jax.methods.newton.model import Factors
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver.derivative import LinearSolver, Reduction, stationary_point
@@ -98,7 +98,8 @@ def by_factors(
 
     def precondition(params: tuple[Balanced, Factors, Array], _: Array, r: Array) -> Array:
         """It leaves eigenvalues near ±1 (Greif and Schötzau, 2006)."""
-        (_, _, units, roots), (W, factor), released = params
+        balanced, (W, factor), released = params
+        units, roots = balanced.units, balanced.roots
         first, second = r[:count], r[count:]
         held = jnp.where(released, 0, roots * dense.block_product(W, roots * second))
         return jnp.concatenate([dense.solve(factor, first / units) / units, second + held])
@@ -121,7 +122,7 @@ def _factorising(minres: LinearSolver, hessian: Operator, b: Pair) -> Pair:
     (first, second), eps = b, rounding.eps(b)
     none, noise = tree.zeros_like(b), scattered(second)
     is_held = abs(hessian((none[0], noise))[1]) <= rounding.cancellation(b) * abs(noise)
-    weights = tree.cast(jnp.where(is_held, eps**-0.5, 0), b)
+    weights = tree.cast(jnp.where(is_held, eps**-0.5, 0), first)
 
     def augmented(x: Array) -> Array:
         along_x, along_y = hessian((x, none[1]))

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.dense_newton.step import Factors
+from prisma_jax.methods.newton.model import Factors
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.scaling import magnitude
 from prisma_jax.methods.stacked import Stacked
@@ -89,9 +89,9 @@ def _moving(
 def _uniform_frame(stacked: Stacked, answer: Answer, state: State) -> Frame:
     duals, norms = answer.duals, (*state.norms, jnp.ones_like(state.beta))[: len(answer.duals)]
     # A method may end with a tiny β, at which a prox cannot tell its active set from the error.
-    force = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, norms), duals)))
-    stiffness = jnp.minimum(1 / state.beta, tree.ratio(force, tree.norm(state.x), jnp.inf))
-    L = state.smoothness + (stiffness if stacked.problem.g else 0)
+    dual_size = tree.norm(tuple(map(tree.scale, map(jnp.sqrt, norms), duals)))
+    of_envelope = jnp.minimum(1 / state.beta, tree.ratio(dual_size, tree.norm(state.x), jnp.inf))
+    L = state.smoothness + (of_envelope if stacked.problem.g else 0)
     step = tree.ratio(jnp.ones_like(L), L, state.beta)
     steps = [jnp.full(tree.size(u), step * norm) for u, norm in zip(duals, norms, strict=True)]
     units = jnp.full(stacked.unknowns, jnp.sqrt(step))
@@ -112,7 +112,7 @@ def _equilibrated_frame(stacked: Stacked, answer: Answer, state: State) -> Frame
         return (w - stacked.prox(w, steps)) / steps
 
     # The test's steps are long, so a little noise in y can hold at a kink an entry that is far
-    # from it. These are as short as the force needs to move Mx, if rounding leaves that visible.
+    # from it. These are as short as y needs to move Mx, if rounding leaves that visible.
     y, visible = subgradient(y, steps), rounding.visible(x)
     per_unit, image_size = jax.vmap(lambda v: magnitude(stacked.image, v))(jnp.stack([units, x]))
     least = tree.ratio(visible * image_size, abs(y))

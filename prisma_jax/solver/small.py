@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from prisma_jax.core import kernels, lanes, tree
+from prisma_jax.core import kernels, tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.dense_newton import schedule
-from prisma_jax.methods.dense_newton.matrices import Explicit
-from prisma_jax.methods.dense_newton.method import as_state, in_domain
-from prisma_jax.methods.dense_newton.scale import Scale, for_derivatives
-from prisma_jax.methods.dense_newton.schedule import Iterate
-from prisma_jax.methods.dense_newton.step import Factors, Tested, step
+from prisma_jax.methods.newton import schedule
+from prisma_jax.methods.newton.explicit import Explicit
+from prisma_jax.methods.newton.method import as_state, in_domain
+from prisma_jax.methods.newton.model import Factors
+from prisma_jax.methods.newton.scale import Scale, for_derivatives
+from prisma_jax.methods.newton.schedule import Iterate
+from prisma_jax.methods.newton.step import Tested, step
 from prisma_jax.methods.problem import Problem
-from prisma_jax.methods.scaling import Scaling
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
 from prisma_jax.solver import rays
@@ -112,7 +112,7 @@ class Small(Task):
         def check(_: None, at: Occasion) -> Check:
             old, best, _, ray = at.note
             local = old.local | (at.last & (old.taken > 0))  # only a local step tests its point
-            new, tested, factors = one_step(old._replace(local=local), at.tol)
+            new, tested, factors, _ = one_step(old._replace(local=local), at.tol)
             replaces = local & _is_better(tested, best, old.local & (old.taken > 0), at.tol)
             best = tree.where(replaces | (at.steps == 0), tested, best)
             status = jnp.where(schedule.is_stalled(new), int(Status.STALLED), RUNNING)
@@ -122,20 +122,10 @@ class Small(Task):
             value = jnp.where(jnp.isnan(best.value), unknown, best.value)
             return Check(None, value, unknown, best.errors.residual, best.error, status, note)
 
-        tested, factors = tree.zeros_like(jax.eval_shape(one_step, first, tol)[1:])
+        tested, factors = tree.zeros_like(jax.eval_shape(one_step, first, tol)[1:3])
         note = _Note(first, tested, factors, (unknown, tested.y))
         stage = Stage(Still(), None, None, check, 1, lambda _, found: found.note, note=note)
         return stage._replace(point=lambda _, found: model.variable(found.note.best.x))
-
-    def _diagnosed(self, s: Iterate, y: Array, status: Array) -> Array:
-        """INFEASIBLE or UNBOUNDED in place of STALLED, if x or ``y`` has run off and proves it."""
-
-        def diagnose() -> Array:
-            scaling = Scaling(lax.rsqrt(s.scale.weights), jnp.sqrt(s.scale.steps), s.seen.curvature)
-            found = rays.diagnose(Stacked(self.problem, self.x0), s.round.centre, y, scaling)
-            return found.astype(status.dtype)
-
-        return lanes.when(status == int(Status.STALLED), diagnose, status)
 
     def trusts(self, run: Run) -> Array:
         """Also a point that stopped short, but meets the test's residuals at the default tol."""
@@ -152,7 +142,7 @@ class Small(Task):
         answer = Answer(stacked.variable(best.x), stacked.split(best.y), best.value)
         x, duals, value = differentiate(self.problem, answer, frame, self.trusts(run))
         # What has run away would only mislead the next solve.
-        status = fixed._diagnosed(s, ray[1], run.status)
+        status = rays.diagnosed(stacked, s, ray[1], run.status)
         failed = status > int(Status.STALLED)
         cold = tree.to_vector(fixed.x0), jnp.zeros_like(best.y)
         x_kept, y_kept = tree.where(failed, cold, (best.x, best.y))

@@ -20,7 +20,7 @@ from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.core.jax_internals.inspection import is_differentiated, probe
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import krylov
-from prisma_jax.methods.dense_newton.matrices import has_diagonal_jacobian
+from prisma_jax.methods.newton.model import has_diagonal_jacobian
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Map, Stacked
 from prisma_jax.solver.derivative import MOST_STEPS

@@ -60,7 +60,9 @@ def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
     np.testing.assert_allclose(sol.x - SIGNAL, -SECOND.T @ sol.dual[0], atol=1e-5)
     assert trend(50.0, warm_start=sol).steps == 0
     harmful = sol.state._replace(u=(jnp.full(98, jnp.nan),))
-    assert trend(50.0, warm_start=harmful).steps == sol.steps
+    mended = trend(50.0, warm_start=harmful)  # it keeps x, and so takes another path
+    assert mended.stats["first_order_steps"] == sol.stats["first_order_steps"]
+    assert trend(50.0, warm_start=harmful._replace(x=sol.x * jnp.nan)).steps == sol.steps
     assert trend(50.0, np.arange(100) / 7).steps == 0  # the optimum is zero, but for rounding
     flat = trend(50.0, SECOND.T @ RNG.uniform(-1, 1, 98))  # its solution is the origin
     assert flat.converged and abs(flat.x).max() <= (2 * flat.gap) ** 0.5

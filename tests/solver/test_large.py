@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import prisma_jax as pj
+from benchmarks.hunt.search import hunt
 from benchmarks.models.images import differences
 from prisma_jax import terms as T
 from prisma_jax.core import lanes, tree
@@ -72,6 +73,53 @@ def test_an_image_whose_f_is_not_finite_outside_h():
     edges = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
     best = cp.Problem(cp.Minimize(cp.sum(x**2.5 + cp.multiply(0.1 - y, x)) + 0.05 * edges))
     assert sol.value == pytest.approx(best.solve("CLARABEL"), rel=1e-4)
+
+
+@slow
+def test_an_image_under_a_strong_penalty():
+    """The multipliers then drift without end, and once drew β down until x stood still."""
+    x, y = cp.Variable(MASK.shape), np.kron(RNG.random((11, 11)), np.ones((3, 3))) + PICTURE
+    rolled = [cp.vstack([x[1:], x[:1]]) - x, cp.hstack([x[:, 1:], x[:, :1]]) - x]
+    edges = cp.sum(cp.norm(cp.vstack([cp.vec(part, "C") for part in rolled]), axis=0))
+    best = cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + edges)).solve("CLARABEL")
+
+    def value(lam):
+        g = T.Composed(T.L21(lam, axis=0), differences)
+        sol = pj.solve(0 * y, f=lambda x: jnp.sum((x - y) ** 2) / 2, g=g, max_steps=5000)
+        return sol.value, sol.converged
+
+    (found, converged), slope = jax.value_and_grad(value, has_aux=True)(1.0)
+    assert converged and found == pytest.approx(best, rel=1e-5)
+    assert slope == pytest.approx(edges.value, rel=1e-3)
+
+
+@slow
+def test_a_constant_in_f_hides_no_error_in_an_image_with_an_offset():
+    findings = hunt("image", "float64", [100, 102, 120, 122], size="larger", gradients=False)
+    assert all(found.status == pj.Status.CONVERGED and found.error <= 1e-4 for found in findings)
+
+
+@slow
+def test_the_derivative_of_an_ill_conditioned_fit():
+    """Without a factorisation two were NaN, and a small residual hid an error of 2e-3 in one."""
+    findings = hunt("non-negative least squares", "float64", [206, 207, 209], size="larger")
+    assert all(found.slope_error <= 1e-4 for found in findings)
+
+
+@slow
+def test_the_derivative_of_a_long_trend_filter():
+    """It is the projection on the lines that are broken only at the solution's knots."""
+    y, weights = np.cumsum(RNG.normal(size=3000)) / 30, RNG.normal(size=3000)
+
+    def total(y):
+        g = T.Composed(T.L1(200.0), lambda x: jnp.diff(x, 2))
+        sol = pj.solve(0 * y, f=lambda x: jnp.sum((x - y) ** 2) / 2, g=g, tol=1e-9)
+        return weights @ sol.x, sol.x
+
+    slope, x = jax.grad(total, has_aux=True)(y)
+    knots = np.r_[0, 1 + np.flatnonzero(abs(np.diff(x, 2)) > 1e-9), 2999]
+    hats = np.stack([np.interp(np.arange(3000), knots, e) for e in np.eye(len(knots))], axis=1)
+    np.testing.assert_allclose(slope, hats @ np.linalg.lstsq(hats, weights)[0], atol=1e-5)
 
 
 @slow

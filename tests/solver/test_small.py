@@ -53,6 +53,22 @@ def test_with_no_cost_or_an_optimum_of_zero_the_residuals_decide():
         assert_allclose(sol.x.sum(1), supply, rtol=1e-6)
 
 
+def test_a_start_that_is_zero_just_where_the_cost_is():
+    """An epigraph: the only cost is on t, and the bounds move only the others from the origin."""
+
+    @jax.jit
+    def least(A, b, lower):
+        g = Composed(Box(upper=b), A)
+        return pj.solve(jnp.zeros(9), f=lambda x: x[-1], g=g, h=Box(lower, 1e3))
+
+    for rng in map(np.random.default_rng, range(20)):
+        A = np.c_[rng.normal(size=(12, 8)) * 10 ** rng.uniform(-2, 2, 8), -np.ones(12)]
+        b, lower = 100 + rng.normal(size=12), np.append(rng.random(8), -np.inf)
+        sol, bounds = least(A, b, lower), [(low, 1e3) for low in lower]
+        assert sol.converged and sol.steps < 100
+        assert sol.value == pytest.approx(linprog(np.eye(9)[-1], A, b, bounds=bounds).fun, rel=1e-6)
+
+
 def test_a_price_has_a_derivative():
     def price(c):  # of projecting c on sum(x) ≤ 1, which is (sum(c) − 1)/3
         row = Composed(Box(upper=1.0), np.ones((1, 3)))

@@ -76,32 +76,42 @@ def estimate_for(problem: Problem, like: Tree) -> Estimate:
 
 
 def first_order(
-    problem: Problem, state: State, at: Occasion, keeps_v: bool, criteria: Criteria, every: int
+    problem: Problem,
+    state: State,
+    at: Occasion,
+    keeps_v: bool,
+    criteria: Criteria,
+    every: int,
+    passed: tuple[Array, kkt.Errors] | None = None,
 ) -> Check:
-    """Check a first-order method's state. The note is the step from which a full test may run."""
+    """Check a first-order method's state. The note is the step from which a full test may run.
+
+    None is needed where Newton's method has already ``passed`` the state, with those errors.
+    """
     found = residuals.at_state(problem, state, keeps_v)
     budget = _LEAST_PRODUCTS + jnp.where(at.last, at.steps, at.steps // _STEPS_A_PRODUCT)
     budget //= 2 if criteria.estimate is Estimate.TRUNCATED else 1  # a pass spends all of it
     # The next step may take back an x at which f is NaN, unless f was declared smooth everywhere.
     backtracks = problem.f is not None and problem.f.lipschitz is None
     moved, broken = at.steps > 0, ~jnp.isfinite(found.smooth)
-    forgiven = broken & backtracks & moved & jnp.isfinite(tree.norm(state.x))
-    failed = (broken | (moved & jnp.isnan(found.dual + found.primal))) & ~forgiven
+    is_taken_back = broken & backtracks & moved & jnp.isfinite(tree.norm(state.x))
+    failed = (broken | (moved & jnp.isnan(found.dual + found.primal))) & ~is_taken_back
     failed |= state.setbacks > MOST_SETBACKS
 
     # Before a step, x need not be an output of h's prox, and v is no subgradient.
     sound = (moved | (problem.h is None)) & ~broken & ~failed
     allowed = ((at.steps % every == 0) & (at.steps >= at.note)) | at.last
-    check = at_point(problem, state, found, at, criteria, jnp.where(allowed, budget, 0), sound)
+    budget = jnp.where(allowed, budget, 0)
+    check = _at_point(problem, state, found, at, criteria, budget, sound, passed)
     wait = jnp.where(check.estimate.errors.decrement > 0, _STEPS_A_PRODUCT, _STEPS_A_WAIT)
     return check._replace(
-        value=jnp.where(forgiven, jnp.inf, check.value),
+        value=jnp.where(is_taken_back, jnp.inf, check.value),
         status=jnp.where(failed, int(Status.NONFINITE), check.status),
         note=jnp.where(check.note, at.steps + at.steps // wait, at.note),
     )
 
 
-def at_point(
+def _at_point(
     problem: Problem,
     state: State,
     found: Residuals,
@@ -109,6 +119,7 @@ def at_point(
     criteria: Criteria,
     budget: Array | int,
     sound: Array,
+    passed: tuple[Array, kkt.Errors] | None,
 ) -> Check:
     """Check a ``sound`` point. The note says whether the full test ran, which needs a budget."""
     x, no, running = state.x, jnp.asarray(False), jnp.asarray(at.running)
@@ -131,17 +142,20 @@ def at_point(
     # A gap leaves only the rows of the constraints to be tested.
     has_rows = jnp.any(jnp.stack([no, *found.outside]))
     near = jnp.where(gap_decides, has_rows & (jnp.maximum(found.primal, by_gap) <= tol), near)
-    due, ends = sound & running & near & (budget > 0), (by_gap <= tol) & ~has_rows
+    is_known, known = (no, rough) if passed is None else (passed[0] & sound, passed[1])
+    due = sound & running & near & (budget > 0) & ~is_known
+    ends = ((by_gap <= tol) & ~has_rows) | is_known
 
     # Under vmap a test costs as much for one lane as for all, so lanes wait for each other.
     waits = due & lanes.any_lane(running & ~due & ~ends)
     runs, budget = due & ~waits, jnp.where(gap_decides, 0, budget).astype(jnp.int32)
     test = functools.partial(errors.test, problem, state, found, criteria, tol, budget)
-    tested, exhausted = kernels.when(runs, test, Tested(rough, no))
+    tested, exhausted = kernels.when(runs, test, Tested(tree.where(is_known, known, rough), no))
     exhausted |= is_tight & is_rounding & (at.steps >= _PATIENCE)
     error = jnp.where(gap_decides, jnp.maximum(tested.primal, by_gap), tested.worst)
-    error = jnp.where((runs | (gap_decides & ~has_rows)) & (error < jnp.inf), error, jnp.inf)
-    error = jnp.where(exhausted, error, error / aim)
+    is_told = runs | is_known | (gap_decides & ~has_rows)
+    error = jnp.where(is_told & (error < jnp.inf), error, jnp.inf)
+    error = jnp.where(exhausted | is_known, error, error / aim)
 
     status = jnp.where(exhausted, int(Status.STALLED), RUNNING)
     for term in (*problem.outer, problem.h):

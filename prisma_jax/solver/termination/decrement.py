@@ -1,7 +1,6 @@
 """Newton's decrement without matrices: the estimate of ⟨r, x − x*⟩ in the test of ``kkt.py``."""
 
 import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,18 +8,10 @@ from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.linalg.krylov import conjugate_gradients
-from prisma_jax.methods.stacked import Map, Stacked
+from prisma_jax.methods.stacked import Stacked
 
 # A change of the active set can open a near-null direction, so up to this many steps are followed.
 _MOST_NEWTON_STEPS = 3
-
-# Makes a preconditioner from a semidefinite operator, a shift, and about their diagonal.
-Preconditioner = Callable[[Map, Array, Array], Map]
-
-
-def jacobi(matvec: Map, shift: Array, diagonal: Array) -> Map:
-    """The preconditioner that needs no matrix."""
-    return lambda r: r / diagonal
 
 
 class Estimate(enum.Enum):
@@ -55,9 +46,7 @@ class Step(NamedTuple):
     products: Array
 
 
-def newton_steps(
-    model: Model, allowed: Array, budget: Array, estimate: Estimate, make: Preconditioner
-) -> Step:
+def newton_steps(model: Model, allowed: Array, budget: Array, estimate: Estimate) -> Step:
     """Damped steps, until one gains nothing, their sum passes ``allowed``, or the budget is out."""
     stacked, x, y, r, w, steps, damping, diagonal = model
     hessian = stacked.curvature(x)[1]
@@ -70,7 +59,7 @@ def newton_steps(
 
         limits = {"enough": allowed / 10, "plenty": plenty, "max_steps": budget}
         move, remainder, products = conjugate_gradients(
-            matvec, damping, -slope, make(matvec, damping, diagonal), tol=rounding.eps(w), **limits
+            matvec, damping, -slope, lambda r: r / diagonal, tol=rounding.eps(w), **limits
         )
         return Step(move, abs(slope @ move), remainder, products)
 

@@ -11,18 +11,18 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.methods import kkt
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.rescaled import as_vector
-from prisma_jax.methods.scaling import Scaling, equilibrate, magnitude, typical, typical_force
+from prisma_jax.methods.scaling import Scaling, equilibrate, magnitude, rms, typical_slope
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.start import objective_size
 from prisma_jax.methods.state import State
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.termination import decrement
-from prisma_jax.solver.termination.decrement import Estimate, Preconditioner
+from prisma_jax.solver.termination.decrement import Estimate
 from prisma_jax.solver.termination.residuals import Residuals, balanced
 from prisma_jax.terms.composed import Composed
 
-# By precision: along a direction with no curvature, a slope below this share of the forces that
-# cancel in it is put down to rounding. A looser tol forgives more.
+# By precision: along a direction with no curvature, a slope below this share of the terms that
+# cancel in it is put down to rounding. A looser tol allows more.
 _FLAT = {32: 5e-7, 64: 1e-11}
 
 # An objective within rounding of zero is allowed this many roundings, for a large decomposition;
@@ -38,7 +38,6 @@ class Criteria(NamedTuple):
     slack: ArrayLike = 1.0  # a true gap may be this multiple of tol, and the dual residual its root
     aim: ArrayLike = 1.0  # until the last step, the test asks for this share of tol
     units: Tree = None  # of x, if the problem has been rescaled
-    preconditioner: Preconditioner = decrement.jacobi
 
 
 class Magnitudes(NamedTuple):
@@ -79,18 +78,18 @@ def magnitudes(
         image, adjoint = magnitude(stacked.image, x), magnitude(stacked.pull, y)
     else:
         image, adjoint = abs(stacked.image(x)), abs(stacked.pull(y))
-        image += typical(x) * scaling.rows if mapped else 0
+        image += rms(x) * scaling.rows if mapped else 0
     (units, _, curvature), gradient = scaling, abs(gradient) + adjoint
-    length, force = typical(x / units), typical_force(gradient, x, units)
-    ratio, curved = tree.ratio(force, length), typical(curvature * units**2)
+    length, slope = rms(x / units), typical_slope(gradient, x, units)
+    ratio, curved = tree.ratio(slope, length), rms(curvature * units**2)
     if norms is not None:
         # Differences of x are far smaller than x, and a step as long as x would smooth them away.
         # Nor may the most curved entries set the step of all, as they have no units of their own.
-        seen = typical((stacked.image(x) / scaling.rows)[: stacked.smoothed])
-        ratio = tree.ratio(force, tree.positive_or(seen, length))
+        seen = rms((stacked.image(x) / scaling.rows)[: stacked.smoothed])
+        ratio = tree.ratio(slope, tree.positive_or(seen, length))
         curved = jnp.where(ratio == 0, curved, 0)
     ratio = jnp.maximum(ratio, curved)
-    return Magnitudes(scaling, image, gradient, length, force, 1 / tree.positive_or(ratio, 1))
+    return Magnitudes(scaling, image, gradient, length, slope, 1 / tree.positive_or(ratio, 1))
 
 
 def test(
@@ -113,8 +112,8 @@ def test(
     sizes = magnitudes(stacked, x, gradient, y, norms)
     units, rows, curvature = sizes.scaling
 
-    misses = zip(found.outside, stacked.split(stacked.image(x) - z), strict=True)
-    missed = stacked.join(tuple(tree.scale(outside, p) for outside, p in misses))
+    by_term = zip(found.outside, stacked.split(stacked.image(x) - z), strict=True)
+    violated = stacked.join(tuple(tree.scale(outside, p) for outside, p in by_term))
     floor, dual = kkt.FLOOR * sizes.typical_x * rows, found.dual
     if not shares_units:
         size = sizes.gradient + sizes.diagonal * (abs(x) + sizes.typical_x * units)
@@ -123,44 +122,43 @@ def test(
         # Equilibration can inflate the unit of a variable that is zero, which would excuse its
         # whole row. So a typical entry counts for less, and no more than in the user's own units.
         given = as_vector(criteria.units, state.x)
-        plain = kkt.FLOOR * typical(x * given) * magnitude(stacked.image, 1 / given)
+        plain = kkt.FLOOR * rms(x * given) * magnitude(stacked.image, 1 / given)
         floor = jnp.minimum(floor, plain) / kkt.OBJECTIVE
     rounded = rounding.cancellation(x) * abs(z)
-    primal = jnp.max(kkt.relative(missed, sizes.image + floor, rounded), initial=0)
+    primal = jnp.max(kkt.relative(violated, sizes.image + floor, rounded), initial=0)
 
     # A constant in f must not make errors look small, so the objective's own size caps its value.
     # A shift of x inflates ⟨x, ∇²f·x⟩, so only a little of one rounding of that counts.
     quadratic = curvature @ x**2
-    curved = jnp.where(sizes.typical_x > 0, typical(curvature * units**2), 1 / sizes.step)
-    in_a_step = tree.ratio(x.size * typical_force(balanced(gradient, r), x, units) ** 2, curved)
+    curved = jnp.where(sizes.typical_x > 0, rms(curvature * units**2), 1 / sizes.step)
+    in_a_step = tree.ratio(x.size * typical_slope(balanced(gradient, r), x, units) ** 2, curved)
     own_size = found.work + rounding.visible(x) * eps * quadratic + in_a_step
     objective = jnp.minimum(abs(found.value), own_size)
-    noise = eps * (abs(y) @ sizes.image + rounding.cancellation(x) * quadratic)
+    error_bound = eps * (abs(y) @ sizes.image + rounding.cancellation(x) * quadratic)
     origin = tree.positive_or(objective_size(problem, stacked.like), jnp.inf)
-    is_zero = (abs(found.value) <= _AT_ZERO**0.5 * noise) & (noise <= _DATA * eps * origin)
+    is_zero = abs(found.value) <= _AT_ZERO**0.5 * error_bound
+    is_zero &= error_bound <= _DATA * eps * origin
 
     def relative(error: Array) -> Array:
-        beyond = jnp.maximum(error - noise, noise)
-        forgiven = is_zero & (error <= _AT_ZERO * noise)
-        return jnp.where(forgiven | (beyond == 0), 0, beyond / objective)
+        beyond = jnp.maximum(error - error_bound, error_bound)
+        is_rounding = is_zero & (error <= _AT_ZERO * error_bound)
+        return jnp.where(is_rounding | (beyond == 0), 0, beyond / objective)
 
     errors = with_slack(problem, criteria, primal, dual, relative(found.fenchel_young))
-    wanted = (budget > 0) & ((errors.worst <= tol) | (found.fenchel_young <= noise))
+    wanted = (budget > 0) & ((errors.worst <= tol) | (found.fenchel_young <= error_bound))
     if criteria.estimate is Estimate.RADIUS:
         estimate = tree.norm(r) * tree.norm(x)
     else:
-        allowed = kkt.OBJECTIVE * tol * objective + noise
+        allowed = kkt.OBJECTIVE * tol * objective + error_bound
         steps = sizes.step * (rows**2 if shares_units else stacked.tied(rows**2))
         damping = _damping(sizes, tol, allowed)
         local = z + steps * y, steps, damping, sizes.diagonal + damping
         model, budget = decrement.Model(stacked, x, y, r, *local), jnp.int32(wanted) * budget
-        move, gain, remainder, _ = decrement.newton_steps(
-            model, allowed, budget, criteria.estimate, criteria.preconditioner
-        )
+        move, gain, remainder, _ = decrement.newton_steps(model, allowed, budget, criteria.estimate)
         # A start far along a near-null direction leaves x there, and a slope too small to see then
         # costs this much.
         estimate = gain + remainder + jnp.where(is_zero, 0, abs(damping * move) @ abs(x))
-    exhausted = wanted & (found.fenchel_young + estimate <= noise) & ~is_zero
+    exhausted = wanted & (found.fenchel_young + estimate <= error_bound) & ~is_zero
     exhausted &= primal <= jnp.maximum(tol, rounding.slack(x))
     return Tested(errors._replace(decrement=jnp.where(wanted, relative(estimate), 0)), exhausted)
 

@@ -29,7 +29,7 @@ class Residuals(NamedTuple):
     r: Tree  # ∇f + Mᵀy
     outside: tuple[Array, ...]  # for each term, whether Mx may lie off its domain
     value: Array  # of the objective. Off its domain, a term is valued at z
-    work: Array  # the terms' values and |∇f|·|x|: the objective's size, without a constant in f
+    work: Array  # the terms' values and |y|·|z|: the objective's size, without a constant in f
     fenchel_young: Array
     primal: Array  # these two are relative, over whole vectors, so a large entry can hide a small
     dual: Array
@@ -40,9 +40,9 @@ def at_state(problem: Problem, state: State, keeps_v: bool) -> Residuals:
 
     ‖x‖/‖u‖ weighs its two halves alike, as a method's vanishing β does not.
     """
-    force = tree.norm(kernel.weighted(state, state.u))
+    dual_size = tree.norm(kernel.weighted(state, state.u))
     most = state.beta * tree.cast(state.steps + 1, state.beta)
-    beta = jnp.clip(tree.ratio(tree.norm(state.x), force), state.beta, most)
+    beta = jnp.clip(tree.ratio(tree.norm(state.x), dual_size), state.beta, most)
     L = state.smoothness + (1 / state.beta if problem.g else 0)
     steps = [beta * norm for norm in state.norms] + [1 / tree.positive_or(L, 1 / state.beta)]
     return measure(problem, state, steps, keeps_v)
@@ -55,13 +55,16 @@ def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool
     pairs = list(map(_subgradient, problem.outer, images, state.u, steps))
     pulled = problem.pull_back(tuple(y for y, _ in pairs), x)
     r, terms = tree.add(gradient, pulled), problem.outer
-    if h is not None:  # the best that h can do is to cancel the other forces
+    if h is not None:  # the best that h can do is to cancel the rest
         pairs.append((state.v, x) if keeps_v else _subgradient(h, x, tree.scale(-1, r), steps[-1]))
         r, terms, images = tree.add(r, pairs[-1][0]), (*terms, h), (*images, x)
 
-    value, work, gap = smooth, tree.absolute_dot(balanced(gradient, r), x), 0 * smooth
+    # The two agree at a solution but for what cancels, such as a shift of x that no row sees.
+    by_row = sum((tree.absolute_dot(*pair) for pair in pairs), start=0 * smooth)
+    work = jnp.minimum(tree.absolute_dot(balanced(gradient, r), x), by_row)
+    value, gap = smooth, 0 * smooth
     length, primal, outside = tree.norm(x), 0 * smooth, []
-    force = tree.norm(gradient) + state.smoothness * length
+    dual_size = tree.norm(gradient) + state.smoothness * length
     norms = *state.norms, jnp.ones_like(length)
     for term, image, (y, z), norm in zip(terms, images, pairs, norms, strict=False):
         nearby = term.value_at_prox(z)
@@ -76,12 +79,12 @@ def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool
         # Valued nearby, a term of g can err either way. The domain of h holds x.
         is_off = outside[-1] & (len(outside) <= len(problem.g))
         gap += jnp.where(is_off, tree.absolute_dot(y, p), abs(part - nearby - tree.dot(y, p)))
-        missed = tree.ratio(tree.norm(p), norm**0.5 * length + tree.norm(z))
-        primal = jnp.maximum(primal, jnp.where(outside[-1], missed, 0))
-        force += norm**0.5 * tree.norm(y)
+        relative = tree.ratio(tree.norm(p), norm**0.5 * length + tree.norm(z))
+        primal = jnp.maximum(primal, jnp.where(outside[-1], relative, 0))
+        dual_size += norm**0.5 * tree.norm(y)
 
     # An overflow must not make the residual look small.
-    dual = tree.ratio(tree.norm(r), jnp.where(jnp.isinf(force), jnp.nan, force))
+    dual = tree.ratio(tree.norm(r), jnp.where(jnp.isinf(dual_size), jnp.nan, dual_size))
     y, z = (tuple(pair[side] for pair in pairs) for side in (0, 1))
     return Residuals(smooth, gradient, y, z, r, tuple(outside), value, work, gap, primal, dual)
 

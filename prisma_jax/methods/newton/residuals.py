@@ -1,4 +1,4 @@
-"""The quantities of the termination test, with magnitudes from the matrices' own entries."""
+"""The quantities of the termination test, for a step of Newton's method."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ from jax import Array
 
 from prisma_jax.core import kernels, rounding
 from prisma_jax.methods import kkt
-from prisma_jax.methods.dense_newton.matrices import Explicit
-from prisma_jax.methods.dense_newton.scale import Scale
+from prisma_jax.methods.newton.model import Hessian, Model
+from prisma_jax.methods.newton.scale import Scale
 
 
 class Point(NamedTuple):
@@ -17,7 +17,7 @@ class Point(NamedTuple):
     x: Array
     value: Array
     gradient: Array
-    hessian: Array
+    hessian: Hessian
     z: Array
     y: Array
 
@@ -29,7 +29,7 @@ class Residuals(NamedTuple):
     dual: Array  # ∇f + Mᵀy
     image_size: Array  # |M|·|x|
     gradient_size: Array  # |∇f| + |Mᵀ|·|y|
-    missed: Array  # the sum of the primal residual's squares, scaled
+    primal_energy: Array  # the sum of the primal residual's squares, scaled
     merit: Array  # and of both
     value: Array
     violation: Array
@@ -58,12 +58,12 @@ class _Sums(NamedTuple):
     at_origin: Array  # the work of the move of x that the gradient's rounding would cause
 
 
-def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
+def residuals(model: Model, scale: Scale, point: Point) -> Residuals:
     """Measure how far ``point`` is from a solution."""
     (weights, steps, energy), (x, smooth, gradient, hessian, z, y) = scale, point
-    image, image_size, adjoint = model.image(x), model.image(abs(x), abs), model.pull(y)
+    image, image_size, adjoint = model.image(x), model.image_size(x), model.pull(y)
     primal, dual, rounded = image - z, gradient + adjoint, rounding.cancellation(x)
-    curved, gradient_size = abs(hessian) @ abs(x), abs(gradient) + model.pull(abs(y), abs)
+    curved, gradient_size = hessian.magnitude(x), abs(gradient) + model.adjoint_size(y)
     values, size, gap, violation, binding = _terms(model, image, z, y)
 
     x_error = rounded * gradient_size / weights
@@ -105,7 +105,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
         dual=dual,
         image_size=image_size,
         gradient_size=gradient_size,
-        missed=sums.primal,
+        primal_energy=sums.primal,
         merit=jnp.where(outgrown, jnp.inf, sums.dual + sums.primal),
         value=value,
         violation=violation,
@@ -120,7 +120,7 @@ def residuals(model: Explicit, scale: Scale, point: Point) -> Residuals:
 
 
 def _objective(
-    model: Explicit, sums: _Sums, value: Array, size: Array, gap: Array, floor: Array, level: Array
+    model: Model, sums: _Sums, value: Array, size: Array, gap: Array, floor: Array, level: Array
 ) -> tuple[Array, Array, Array]:
     """The objective's magnitude, its rounding error, and the Fenchel–Young gap relative to them."""
     eps, visible, at_zeros = rounding.eps(gap), rounding.visible(gap), floor * sums.multipliers
@@ -143,7 +143,7 @@ def _objective(
     return objective, noise, by_gap
 
 
-def _terms(model: Explicit, image: Array, z: Array, y: Array) -> tuple[Array, ...]:
+def _terms(model: Model, image: Array, z: Array, y: Array) -> tuple[Array, ...]:
     """G's value, its magnitude, the Fenchel–Young gap, the violation, and the constraints' rows.
 
     Off its domain a term is valued at z, which can err either way.

@@ -9,9 +9,12 @@ from numpy.testing import assert_allclose
 from sklearn import datasets, linear_model
 
 import prisma_jax as pj
-from prisma_jax.methods import newton
+from prisma_jax.linalg import preconditioning
+from prisma_jax.linalg.dense import block_product
+from prisma_jax.methods.newton.explicit import Explicit
+from prisma_jax.methods.newton.implicit import Implicit
 from prisma_jax.solver import routing
-from prisma_jax.terms import L1, Composed, GroupLasso, PerLeaf
+from prisma_jax.terms import L1, L2, Box, Composed, GroupLasso, PerLeaf
 
 slow, rng = pytest.mark.slow, np.random.default_rng
 
@@ -96,7 +99,7 @@ def test_a_loss_with_no_forward_mode():
 
 @slow
 def test_a_trend_filter_without_a_matrix(monkeypatch):
-    monkeypatch.setattr(newton, "MOST_DENSE", 0)
+    monkeypatch.setattr(preconditioning, "MOST_DENSE", 0)
     y, x = 7 + np.cumsum(0.01 * rng(0).normal(size=301)), cp.Variable(301)
     g = Composed(L1(5.0), lambda x: jnp.diff(x, 2))
     sol = pj.solve(y, f=lambda x: jnp.sum((x - y) ** 2) / 2, g=g, h=L1(1e-3))
@@ -114,3 +117,25 @@ def test_a_long_trend_filter():
     sol = pj.solve(y, f=lambda x: jnp.sum((x - y) ** 2) / 2, g=g)
     total = cp.sum_squares(x - y) / 2 + 50 * cp.norm1(cp.diff(x, 2))
     assert sol.value == pytest.approx(cp.Problem(cp.Minimize(total)).solve("CLARABEL"), rel=1e-4)
+
+
+@slow
+def test_an_f_that_is_not_finite_outside_h():
+    A = rng(0).normal(size=(40, 12)) * np.logspace(-1, 1, 12) + 30
+    b, x = A @ np.maximum(rng(1).normal(size=12), 0), cp.Variable(12, nonneg=True)
+    sol = pj.solve(np.ones(12), f=lambda x: jnp.sum((A @ x - b) ** 2) + jnp.sum(x**2.5), h=Box(0.0))
+    best = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) + cp.sum(x**2.5))).solve("CLARABEL")
+    assert sol.stats["newton_steps"] > 0 and sol.value == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("term", [L1(1.0), L2(1.0)], ids=["entrywise", "coupled"])
+def test_products_give_the_same_envelope_as_matrices(term):
+    problem, x = pj.Problem(g=Composed(term, rng(0).normal(size=(5, 3)))), jnp.zeros(3)
+    w, change, steps = jnp.array([3.0, 0.5, -2, 0.1, 1.5]), jnp.arange(5.0), jnp.ones(5)
+
+    def product(kind):
+        model = kind(problem, x)
+        z, J = model.linearised_prox(w, steps)
+        return block_product(model.envelope_hessian(J, z, w - z, steps, 1e-3), change)
+
+    assert_allclose(product(Implicit), product(Explicit), rtol=1e-9, atol=1e-9)

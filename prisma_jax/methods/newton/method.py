@@ -8,11 +8,11 @@ from jax import Array
 
 from prisma_jax.core import kernels, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.dense_newton import schedule
-from prisma_jax.methods.dense_newton.matrices import Explicit
-from prisma_jax.methods.dense_newton.schedule import Iterate
-from prisma_jax.methods.dense_newton.step import step
 from prisma_jax.methods.method import Method
+from prisma_jax.methods.newton import schedule
+from prisma_jax.methods.newton.explicit import Explicit
+from prisma_jax.methods.newton.schedule import Iterate
+from prisma_jax.methods.newton.step import step
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.stacked import Stacked
@@ -48,7 +48,7 @@ class Newton(Method):
     def step(self, problem: Problem, state: State) -> State:
         model = Explicit(self.arrange(problem), state.x)
         s = kernels.unpack(state.memory["iterate"], blank(model))
-        s, tested, _ = step(model, s, jnp.zeros((), s.x.dtype))
+        s, tested, *_ = step(model, s, jnp.zeros((), s.x.dtype))
         return as_state(model, s, tested.x, tested.y, state.steps + 1, jnp.asarray(True))
 
     def arrange(self, problem: Problem) -> Problem:

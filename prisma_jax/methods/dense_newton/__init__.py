@@ -1,1 +1,0 @@
-"""Newton's method on explicit matrices, for small problems. ``step.py`` describes it."""

@@ -1,0 +1,1 @@
+"""Newton's method, with matrices or without. ``step.py`` describes it."""
