@@ -27,24 +27,32 @@ _RUN = 8
 # Passing over a dense column that is shorter than this takes about as long as reading it.
 _SHORT = 100
 
+# A matrix is transposed this many samples at a time, which fill a line of the cache.
+_STRIP = 8
+
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Dense(Pytree):
     """The transpose, centred, so that each column is contiguous and its products cancel nothing."""
 
-    transposed: Array
+    stored: Array
     mean: Array | None  # None without an intercept
     size: Array  # the norm of each column as products read it, which sets their rounding
+    is_copy: bool = static(default=True)  # if not, it is the user's matrix, for rare reading
+
+    @property
+    def transposed(self) -> Array:
+        return self.stored if self.is_copy else _lay_out(self.stored, self.mean)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.transposed.shape[::-1]  # type: ignore[return-value]
+        return self.stored.shape[int(self.is_copy)], len(self.size)
 
     @property
     def entries(self) -> int:
         """How many numbers a product reads."""
-        return self.transposed.size
+        return self.stored.size
 
     def times(self, x: Array) -> Array:
         return (
@@ -63,6 +71,10 @@ class Dense(Pytree):
     def columns(self, index: Array) -> "Dense":
         """Some distinct columns."""
         return Dense(self.transposed.at[index].get(mode="clip"), None, self.size[index])
+
+    def samples(self, start: Array, count: int) -> "Dense":
+        stored = lax.dynamic_slice_in_dim(self.stored, start, count, int(self.is_copy))
+        return self._replace(stored=stored)
 
     def by_columns(self) -> "DenseColumns":
         return DenseColumns(self.transposed)
@@ -213,72 +225,97 @@ class SparseColumns(Pytree):
         return lax.fori_loop(jnp.where(skip, end, start), end, run, first)
 
 
-def survey(matrix: Any, intercept: bool) -> Design:
+def survey(matrix: Any, intercept: bool, copy: bool = True) -> Design:
     """Lay out and measure the columns. It is a call of its own, so that a path makes it once."""
-    return (_survey_sparse if isinstance(matrix, BCOO) else _survey_dense)(matrix, intercept)
+    if isinstance(matrix, BCOO):
+        return _survey_sparse(matrix, intercept)
+    return _survey_dense(matrix, intercept, copy)
 
 
-@jax.jit(static_argnums=1)
-def _survey_dense(matrix: Array, intercept: bool) -> Dense:
-    def lay_out(arguments: tuple[Array, Array | None]) -> Array:
-        matrix, mean = arguments
-        if mean is None:
-            return matrix.T
-        return jnp.pad(matrix.T - mean[:, None], ((0, 1), (0, 0)), constant_values=1)
-
+@jax.jit(static_argnums=(1, 2))
+def _survey_dense(matrix: Array, intercept: bool, copy: bool) -> Dense:
     fixed, mean = lax.stop_gradient(matrix), None
     if intercept:
         mean = jnp.mean(fixed, 0)
         mean += jnp.mean(fixed - mean[None], 0)  # so that a constant column is exactly its mean
-    # Left to itself, XLA would transpose the matrix again wherever it is used.
-    once = lanes.natively(lay_out, (fixed, mean))
-    transposed = with_derivative(lambda _, __, push: push(lay_out), once, (matrix, mean))
-    return Dense(transposed, mean, jnp.linalg.norm(once, axis=1))
+
+    def at_once() -> tuple[Array, Array]:
+        squares = jnp.sum((fixed if mean is None else fixed - mean[None]) ** 2, 0)
+        return _lay_out(fixed, mean), jnp.pad(squares, (0, int(intercept)), constant_values=len(fixed))
+
+    if not copy:
+        return Dense(matrix, mean, jnp.sqrt(at_once()[1]), is_copy=False)
+    in_strips = functools.partial(lanes.natively, _in_strips, (fixed, mean))
+    once, squares = lax.cond(native.is_available(), in_strips, at_once)
+    once = with_derivative(lambda _, __, push: push(lambda a: _lay_out(*a)), once, (matrix, mean))
+    return Dense(once, mean, jnp.sqrt(squares))
+
+
+def _lay_out(matrix: Array, mean: Array | None) -> Array:
+    if mean is None:
+        return matrix.T
+    return jnp.pad(matrix.T - mean[:, None], ((0, 1), (0, 0)), constant_values=1)
+
+
+def _in_strips(arguments: tuple[Array, Array | None]) -> tuple[Array, Array]:
+    """``_lay_out`` and its rows' squares, in one pass. XLA would transpose again at each use."""
+    matrix, mean = arguments
+    n, size = len(matrix), min(_STRIP, len(matrix))
+
+    def add(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        start = jnp.minimum(k * size, n - size)
+        strip = _lay_out(lax.dynamic_slice_in_dim(matrix, start, size), mean)
+        squares = sum(jnp.where(start + i < k * size, 0, a**2) for i, a in enumerate(strip.T))
+        return lax.dynamic_update_slice_in_dim(found[0], strip, start, 1), found[1] + squares
+
+    blank = jnp.zeros_like(_lay_out(matrix, mean))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // size)), add, (blank, blank[:, 0]))
 
 
 @jax.jit(static_argnums=1)
 def _survey_sparse(matrix: BCOO, intercept: bool) -> Sparse:
-    (n, p), (rows, cols) = matrix.shape, matrix.indices.astype(jnp.int32).T
-    inside = (rows < n) & (cols < p)  # the others are padding
-    parts = (jnp.where(inside, part, 0) for part in (rows, cols, matrix.data))
-    rows, cols, data = (jnp.pad(part, (0, 1)) for part in parts)  # so that there is an entry
-    ranks, counts = lax.cond(
-        native.is_available(),
-        functools.partial(lanes.natively, _ranks_by_counting),
-        _ranks_by_sorting,
-        (cols, jnp.zeros(p + 2, jnp.int32)),
-    )
+    (n, p), extra = matrix.shape, int(matrix.nse == 0)  # so that there is an entry
+    parts = *matrix.indices.astype(jnp.int32).T, matrix.data
+    inside = (parts[0] < n) & (parts[1] < p)  # the others are padding
+    rows, cols, data = (jnp.pad(jnp.where(inside, part, 0), (0, extra)) for part in parts)
+    counts = jnp.zeros(p + 2, jnp.int32).at[cols].add(1, **_UNCHECKED)
     width = min(_RUN, -(-len(data) // p))  # so that padding at most doubles the entries
     runs, length = (counts + width - 1) // width, (len(data) + (width - 1) * p) // width
     starts = jnp.cumsum(runs, dtype=jnp.int32) - runs
-    places = width * starts.at[cols].get(**_UNCHECKED) + ranks
+    sources = lax.cond(
+        native.is_available(),
+        functools.partial(lanes.natively, _deal),
+        _sort,
+        (cols, width * starts, jnp.full(length * width, -1, jnp.int32)),
+    ).reshape(-1, width)
 
-    def in_runs(part: Array) -> Array:
-        blank = jnp.zeros(length * width, part.dtype)
-        return blank.at[places].set(part, unique_indices=True, **_UNCHECKED).reshape(-1, width)
+    def in_runs(part: Array, sources: Array) -> Array:
+        return jnp.where(sources < 0, 0, part.at[jnp.maximum(sources, 0)].get(**_UNCHECKED))
 
-    rows, cols, data = in_runs(rows.astype(jnp.uint32)), in_runs(cols)[:, 0], in_runs(data)
-    fixed, zeros = lax.stop_gradient(data), jnp.zeros(p, data.dtype)
-    size = jnp.sqrt(zeros.at[cols].add(row_sums(fixed**2)[0], **_UNCHECKED))
-    mean = zeros.at[cols].add(row_sums(fixed)[0], **_UNCHECKED) / n if intercept else None
+    rows, data = in_runs(rows, sources).astype(jnp.uint32), in_runs(data, sources)
+    cols, fixed, zeros = in_runs(cols, sources[:, 0]), lax.stop_gradient(data), jnp.zeros(p, data.dtype)
+    size = jnp.sqrt(zeros.at[cols].add(sum(fixed.T**2), **_UNCHECKED))
+    mean = zeros.at[cols].add(sum(fixed.T), **_UNCHECKED) / n if intercept else None
     size = jnp.pad(size, (0, int(intercept)), constant_values=n**0.5)
     return Sparse(SparseColumns(rows, data, starts, not matrix.unique_indices), cols, mean, size, n)
 
 
-def _ranks_by_counting(arguments: tuple[Array, Array]) -> tuple[Array, Array]:
-    """For each key, how many equal ones precede it; and each key's count, added to the zeros."""
-    keys, zeros = arguments
+def _deal(arguments: tuple[Array, Array, Array]) -> Array:
+    """``places``, with the indices of the keys that equal j written from ``starts[j]`` on."""
+    keys, starts, places = arguments
 
-    def place(k: Array, state: Tree) -> Tree:
-        ranks, counts, seen = state
-        counts = put(counts, seen + 1, entry(keys, k))
-        return put(ranks, seen, k), counts, entry(counts, entry(keys, k + 1))
+    def deal(k: Array, state: Tree) -> Tree:
+        places, free, place = state  # reading the next place ahead spares XLA a copy
+        free = put(free, place + 1, entry(keys, k))
+        return put(places, k, place), free, entry(free, entry(keys, k + 1))
 
-    first = jnp.zeros_like(keys), zeros, jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(keys)), place, first)[:2]
+    first = places, starts, entry(starts, keys[0])
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(keys)), deal, first)[0]
 
 
-def _ranks_by_sorting(arguments: tuple[Array, Array]) -> tuple[Array, Array]:
-    keys, zeros = arguments
-    counts, places = zeros.at[keys].add(1), jnp.argsort(jnp.argsort(keys)).astype(jnp.int32)
-    return places - (jnp.cumsum(counts, dtype=jnp.int32) - counts)[keys], counts
+def _sort(arguments: tuple[Array, Array, Array]) -> Array:
+    """``_deal``, for any device."""
+    keys, starts, places = arguments
+    keys, order = lax.sort_key_val(keys, jnp.arange(len(keys), dtype=keys.dtype))
+    ranks = jnp.arange(len(keys), dtype=keys.dtype) - jnp.searchsorted(keys, keys)
+    return places.at[starts[keys] + ranks].set(order)

@@ -26,6 +26,7 @@ from prisma_jax.methods.working_set import hessian, reading
 from prisma_jax.methods.working_set.method import Estimate, WorkingSet, first_estimate
 from prisma_jax.methods.working_set.plan import plan
 from prisma_jax.methods.working_set.problem import Regression
+from prisma_jax.methods.working_set.reduction import Reduction
 from prisma_jax.solver import resumable
 from prisma_jax.solver.derivative import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
@@ -39,6 +40,10 @@ from prisma_jax.terms.forms import PenaltyForm, offers
 
 # Least squares on at most this many columns forms their Gram matrix once, for a whole path.
 _FEW_COLUMNS = 255
+
+# With this many samples for each column, passes over them take longer than a step, and that matrix
+# stands in for them. In float32 its rounding would need those passes all the same.
+_TALL = 16
 
 # The default tolerance asks for digits that are usually cheap. Where rounding refuses them, a gap
 # within this many times the library's default is accepted, which is a tenth of what is promised.
@@ -75,7 +80,6 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
             flags.append(loss.fits(prediction.shape[1]))
 
     dtype = prediction.dtype
-    design = survey(matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept)
     loss, g, h = jax.tree.map(functools.partial(_in_dtype, dtype), (f.term, problem.g, problem.h))
     penalties = problem._replace(f=None, g=g, h=h)
     apart = reading.which_apart(forms)
@@ -83,12 +87,18 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
         away or reading.is_centred(f) for f, away in zip(forms, apart, strict=True)
     )
     accepted = np.asarray(0 if has_tol else _ACCEPTED * default_tol(dtype), dtype)
+
+    tasks = math.prod(shape[1:])
+    has_gram = type(loss) is terms.SquaredL2 and shape[0] <= _FEW_COLUMNS
+    is_tall = matrix.shape[0] >= _TALL * shape[0] and not isinstance(matrix, BCOO)
+    reduces = has_gram and is_tall and dtype.itemsize == 8 and 1 in (tasks, np.size(loss.weight))
+    design = survey(matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept, not reduces)
+    constants = None, None
+    if has_gram and hessian.cheapest(design, design.shape[1], tasks) is hessian.ByColumns:
+        form = functools.partial(_hessian, shape=prediction.shape, reduces=reduces)
+        constants = devices.automatic(form, *lax.stop_gradient((design, loss)))
     known = is_shifted, apart, inputs.is_traced(leaves)
-    task = RegressionTask(design, loss, penalties, x0, None, accepted, *known)
-    kind = hessian.cheapest(design, design.shape[1], math.prod(shape[1:]))
-    if type(loss) is terms.SquaredL2 and kind is hessian.ByColumns and shape[0] <= _FEW_COLUMNS:
-        form = functools.partial(_hessian, shape=prediction.shape)
-        task = task._replace(fixed=devices.automatic(form, *lax.stop_gradient((design, loss))))
+    task = RegressionTask(design, loss, penalties, x0, *constants, accepted, *known)
     return task, functools.reduce(operator.and_, flags)
 
 
@@ -111,11 +121,16 @@ def _penalties(problem: Problem, intercept: bool) -> list[Any] | None:
     return [pair[0] for pair in pairs] if is_free else None
 
 
-@jax.jit(static_argnums=2)
+@jax.jit(static_argnums=(2, 3))
 @tree.precise
-def _hessian(design: Design, term: Any, shape: tuple[int, ...]) -> hessian.ByColumns:
-    loss = term.as_loss(jnp.zeros(shape, design.size.dtype))
-    return hessian.ByColumns.of(design, loss.curvature(loss.target, jnp.ones(())))
+def _hessian(
+    design: Any, term: Any, shape: tuple[int, ...], reduces: bool
+) -> tuple[hessian.ByColumns, Reduction | None]:
+    loss, reduction = term.as_loss(jnp.zeros(shape, design.size.dtype)), None
+    if reduces:
+        reduction = Reduction.of(design, loss)
+        design, loss = reduction.design, reduction.loss
+    return hessian.ByColumns.of(design, loss.curvature(loss.target, jnp.ones(()))), reduction
 
 
 def _of_matrix(loss: terms.Term, like: Array, z: Array) -> Array:
@@ -133,6 +148,7 @@ class RegressionTask(Task):
     penalties: Problem
     x0: Tree
     fixed: hessian.ByColumns | None
+    reduction: Reduction | None
     accepted: Any  # a relative gap that counts as converged, once no step gains
     is_shifted: bool = static()  # whether that centre may be other than zero
     apart: tuple[bool, ...] = static()  # which penalties may have another
@@ -179,6 +195,13 @@ class RegressionTask(Task):
         )
         return Regression(self.design, loss, *parts, self.fixed)
 
+    def reduced(self) -> Regression:
+        """What the method solves."""
+        problem, reduction = self.regression(), self.reduction
+        if reduction is not None and self.is_shifted:
+            reduction = reduction.about(reduction.anchor.x, *problem.unreduced)
+        return problem if reduction is None else problem.reduced(reduction)
+
     def for_user(self, x: Array) -> Tree:
         if self.is_shifted:  # adding the centre may round an entry out of its bounds
             bounds = reading.read_penalty(self.forms(), self.coefficients, self.has_intercept, None)
@@ -207,18 +230,18 @@ class RegressionTask(Task):
         x, forces, is_warm = earlier
         hint = -functools.reduce(jnp.add, map(self.stack, forces))
         x = centred(self.design, self.stack(x)) - self.origin()
-        return first_estimate(self.regression(), x, hint, is_warm)
+        return first_estimate(self.reduced(), x, hint, is_warm)
 
     def stages(self) -> Sequence[StageMaker]:
         """Outside a trace the first solver is a stage, so that it may be all that compiles."""
-        order = plan(jax.eval_shape(RegressionTask.regression, self))
+        order = plan(jax.eval_shape(RegressionTask.reduced, self))
         counts = [len(order)] if self.is_traced or len(order) == 1 else [1, len(order)]
         return [functools.partial(self._stage, order, count) for count in counts]
 
     def _stage(
         self, order: tuple[int, ...], count: int, state: Estimate, steps: Array, tol: Array
     ) -> Stage:
-        problem = self.regression()
+        problem = self.reduced()
         infimum = problem.loss.infimum()
         status = jnp.where(problem.penalty.is_empty(), int(Status.INFEASIBLE), RUNNING)
         status = jnp.where(
@@ -236,6 +259,9 @@ class RegressionTask(Task):
         return Stage(method, problem, state, check, 1, point=lambda at, _: self.for_user(at.x))
 
     def result(self, run: Run) -> Solution:
+        if self.reduction is not None:  # only the curvature is read there, and that is constant
+            z = jnp.zeros((self.design.shape[0], run.state.x.shape[1]), run.state.x.dtype)
+            run = run._replace(state=run.state._replace(z=z))
         loss = jax.tree_util.Partial(_of_matrix, self.loss, self.offset())
         x, value = on_support(self.regression(), loss, run.state, run.check.value, run.trusted)
         return Solution.from_run(

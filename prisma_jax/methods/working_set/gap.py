@@ -72,6 +72,7 @@ def duality_gap(
     """
     design, penalty, groups = problem.design, problem.penalty, problem.penalty.groups
     v, limit = -gradient, _roundings(len(z)) * problem.noise(theta)
+    limit += 0 if problem.reduction is None else problem.reduction.errors(x)[1]
     low, high = penalty.subgradients(x)
     # What the group's norm supplies of v; a group that is zero may supply whatever is left.
     along = 0 if groups is None else groups.weight * ratio(x, groups.norm(x))
@@ -94,6 +95,7 @@ def duality_gap(
     if design.mean is not None:  # moving the intercept back to the user's origin rounds it
         slip = rounding.eps(x) * (abs(design.mean) @ abs(x[:-1]))
         mass = jnp.sum(problem.loss.curvature(z, 0 * s).diagonal, 0)
+        mass = mass if problem.fixed is None else problem.fixed.diagonal[-1]
         rest += jnp.sum(slip * (abs(gradient[-1]) + mass * slip))
 
     def gap_at(scale: Array) -> Array:
@@ -134,7 +136,7 @@ def duality_gap(
         proved = jnp.fmin(proved, jnp.where(is_proof, found, jnp.inf))
         return chosen | joins, jnp.fmin(tested, found), proved, again & is_proof
 
-    (share, by_ridge), column_sizes = costs(error), design.size[:, None]
+    (share, by_ridge), column_sizes = costs(error), problem.unreduced[0].size[:, None]
     first = (share >= 1) & (by_ridge > slight), value, value, jnp.asarray(True)
     return Gaps(gap, *kernels.while_loop(lambda carry: carry[3], prove, first)[1:3])
 
@@ -146,16 +148,18 @@ def _correction(
 
     The third result says whether σ was computed.
     """
-    design, eps = problem.design, rounding.eps(z)
+    # A Gram matrix cannot tell nearly dependent columns from dependent ones.
+    (design, loss), eps = problem.unreduced, rounding.eps(z)
+    z = z if problem.reduction is None else jnp.zeros((design.shape[0], z.shape[1]), z.dtype)
     columns, number = jnp.any(error > 0, 1), count(error > 0)
     sizes = {min(size, len(error)) for size in _SIZES if size * len(z) <= MOST_ENTRIES or size == 1}
     # An SVD's cost hardly grows once it has more columns than rows, and each size is compiled.
     sizes = {size for size in sizes if size < len(z) or size in (1, max(sizes))}
 
     def curvature() -> Array:  # where it vanishes, a sample must still count as one
-        diagonal, coupling = problem.loss.curvature(z, tree.cast(eps, z))
+        diagonal, coupling = loss.curvature(z, tree.cast(eps, z))
         diagonal = diagonal if coupling is None else jnp.maximum(diagonal - coupling**2, 0)
-        counted = problem.loss.curvature(jnp.zeros_like(z), tree.cast(1, z)).diagonal > 0
+        counted = loss.curvature(jnp.zeros_like(z), tree.cast(1, z)).diagonal > 0
         return diagonal + jnp.where(counted, eps * jnp.mean(diagonal), 0)
 
     def measured(size: int, weights: Array) -> Array:

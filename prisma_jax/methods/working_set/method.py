@@ -58,6 +58,7 @@ class Estimate(NamedTuple):
     least_gap: Array
     idle: Array  # steps since the last gain
     solver: Array  # a place in the plan
+    has_stepped: Array
 
 
 def first_estimate(problem: Regression, x: Array, hint: Array, has_hint: Array) -> Estimate:
@@ -88,6 +89,7 @@ def first_estimate(problem: Regression, x: Array, hint: Array, has_hint: Array) 
         least_gap=value,
         idle=jnp.int32(0),
         solver=jnp.asarray(skips, jnp.int32),
+        has_stepped=jnp.asarray(False),
     )
 
 
@@ -212,10 +214,15 @@ def _solver(
 def _step(method: WorkingSet, problem: Regression, state: Estimate) -> Estimate:
     # Where lanes are not taken in turn they share a solver, so that only that one runs.
     state = state._replace(solver=jnp.minimum(lanes.largest(method.place(state)), method.count - 1))
+    if (reduction := problem.reduction) is not None:  # after the first step, refine
+        about = functools.partial(reduction.about, state.x, *problem.unreduced)
+        problem = problem.reduced(lanes.when(state.has_stepped, about, reduction))
+        state = state._replace(value=problem.value(state.x, state.z))
     x, z, value, theta, damping, done, _ = _descend(method, problem, state)
     gradient = problem.gradient(x, theta)
     error, in_prediction = _rounding(problem, x, theta, value)
     floor = 2 * jnp.sum(problem.loss.curvature(z, state.damping).diagonal) * in_prediction**2
+    drift = 0 if problem.reduction is None else problem.reduction.errors(x)[0]
     error, floor = error + floor, jnp.maximum(floor, state.negligible)
 
     gained = value < state.value - error - jnp.where(done, 0, _CRAWL * value)
@@ -240,13 +247,14 @@ def _step(method: WorkingSet, problem: Regression, state: Estimate) -> Estimate:
         gradient=gradient,
         value=value,
         gap=gap,
-        error=jnp.where((value <= floor) & (idle > 0), 0, ratio(tested, value)),
+        error=jnp.where(value + drift <= floor, 0, ratio(tested, value)),
         value_rounding=error,
         used=used,
         damping=damping,
         least_gap=jnp.where(gained, jnp.minimum(hoped, state.least_gap), state.least_gap),
         idle=jnp.where(yields, 0, idle),
         solver=state.solver + yields.astype(jnp.int32),
+        has_stepped=jnp.asarray(True),
     )
 
 
@@ -295,4 +303,5 @@ def _rounding(problem: Regression, x: Array, theta: Array, value: Array) -> tupl
     square = sums((problem.design.size[:, None] * x) ** 2)[0] / len(theta)
     in_prediction = rounding.eps(x) * jnp.sqrt(square)
     in_samples = 4 * in_prediction * jnp.sqrt(sums(theta**2)[0])
+    in_samples += 0 if problem.reduction is None else problem.reduction.errors(x)[0]
     return rounding.cancellation(x) * value + in_samples, in_prediction

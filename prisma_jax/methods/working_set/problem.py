@@ -14,6 +14,7 @@ from prisma_jax.methods.working_set.hessian import ByColumns
 from prisma_jax.methods.working_set.kinks import Kink
 from prisma_jax.methods.working_set.model import Model
 from prisma_jax.methods.working_set.penalty import Penalty
+from prisma_jax.methods.working_set.reduction import Reduction
 from prisma_jax.terms.glm import Loss
 
 
@@ -26,6 +27,16 @@ class Regression(Pytree):
     smooth: Any = None  # a convex sum over the entries, never negative
     kinks: tuple[Kink, ...] = ()
     fixed: ByColumns | None = None  # the loss's Hessian on all columns, if it is constant
+    reduction: Reduction | None = None  # from which the design and the loss come
+    samples: Any = None  # the design and the loss that it stands for
+
+    def reduced(self, reduction: Reduction) -> "Regression":
+        samples, (design, loss) = self.unreduced, (reduction.design, reduction.loss)
+        return self._replace(design=design, loss=loss, reduction=reduction, samples=samples)
+
+    @property
+    def unreduced(self) -> tuple[Any, Loss]:
+        return self.samples or (self.design, self.loss)
 
     def value(self, x: Array, z: Array) -> Array:
         """At a feasible x with the prediction z, measured from the loss's infimum."""
