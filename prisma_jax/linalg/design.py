@@ -24,8 +24,8 @@ from prisma_jax.core.tree import Tree
 # A sparse column is padded to whole runs of up to this many entries, which are read with no test.
 _RUN = 8
 
-# Passing over a dense column that is shorter than this takes about as long as reading it.
-_SHORT = 100
+# A product with fewer entries than this is too quick to be worth compiling a loop.
+_FEW = 10**5
 
 # A matrix is transposed this many samples at a time, which fill a line of the cache.
 _STRIP = 8
@@ -154,6 +154,13 @@ def uncentred(design: Design, x: Array) -> Array:
     return x if design.mean is None else x.at[-1].add(-design.mean @ x[:-1])
 
 
+def prediction_errors(design: Design, x: Array, theta: Array) -> tuple[Array, Array]:
+    """The rounding of a typical prediction, and of ⟨θ, A·x⟩: the samples' errors add as squares."""
+    square = row_sums(((design.size[:, None] * x) ** 2).ravel())[0] / design.shape[0]
+    typical = rounding.eps(x) * jnp.sqrt(square)
+    return typical, 4 * typical * jnp.linalg.norm(theta)
+
+
 def times_sparse(design: Design, x: Array) -> Array:
     """``design.times(x)``, which on a CPU reads only the columns in use. It has no derivative."""
 
@@ -167,7 +174,7 @@ def times_sparse(design: Design, x: Array) -> Array:
         is_centred = isinstance(design, Dense) or design.mean is None
         return z if is_centred else z + uncentred(design, x)[-1:]
 
-    if x.shape[1] > 1 or (isinstance(design, Dense) and design.shape[0] < _SHORT):
+    if x.shape[1] > 1 or design.entries < _FEW:
         return design.times(x)
     return lax.cond(native.is_available(), by_columns, lambda: design.times(x))
 
@@ -200,26 +207,31 @@ class SparseColumns(Pytree):
     has_repeats: bool = static()  # whether a place may have several entries, which add up
 
     def sum(self, j: Array, term: Callable[..., Array], *vectors: Array) -> Array:
-        def add_entry(row: Array, value: Array, total: Array) -> Array:
-            return total + term(value, *(entry(vector, row) for vector in vectors))
+        def add_run(rows: Array, values: Array, total: Array) -> Array:
+            pairs = zip(rows, values, strict=True)  # a run's sum need not wait for the total
+            return total + sum(term(a, *(entry(v, row) for v in vectors)) for row, a in pairs)
 
-        return self._for_entries(j, add_entry, jnp.zeros((), self.data.dtype))
+        return self._for_runs(j, add_run, jnp.zeros((), self.data.dtype))
 
     def add(self, j: Array, vector: Array, move: Array) -> Array:
-        def add_entry(row: Array, value: Array, vector: Array) -> Array:
-            return put(vector, entry(vector, row) + move * value, row)
+        def add_run(rows: Array, values: Array, vector: Array) -> Array:
+            for row, value in zip(rows, values, strict=True):
+                vector = put(vector, entry(vector, row) + move * value, row)
+            return vector
 
-        return self._for_entries(j, add_entry, vector, skip=move == 0)
+        return self._for_runs(j, add_run, vector, skip=move == 0)
 
     def clear(self, j: Array, vector: Array) -> Array:
-        zero = jnp.zeros((), vector.dtype)
-        return self._for_entries(j, lambda row, _, vector: put(vector, zero, row), vector)
+        def clear_run(rows: Array, values: Array, vector: Array) -> Array:
+            return functools.reduce(
+                lambda v, row: put(v, jnp.zeros((), v.dtype), row), rows, vector
+            )
 
-    def _for_entries(self, j: Array, body: Any, first: Array, skip: Any = False) -> Array:
+        return self._for_runs(j, clear_run, vector)
+
+    def _for_runs(self, j: Array, body: Any, first: Array, skip: Any = False) -> Array:
         def run(k: Array, carry: Array) -> Array:
-            for row, value in zip(entry(self.rows, k), entry(self.data, k), strict=True):
-                carry = body(row, value, carry)
-            return carry
+            return body(entry(self.rows, k), entry(self.data, k), carry)
 
         start, end = entry(self.starts, j), entry(self.starts, j + 1)
         return lax.fori_loop(jnp.where(skip, end, start), end, run, first)
@@ -241,7 +253,9 @@ def _survey_dense(matrix: Array, intercept: bool, copy: bool) -> Dense:
 
     def at_once() -> tuple[Array, Array]:
         squares = jnp.sum((fixed if mean is None else fixed - mean[None]) ** 2, 0)
-        return _lay_out(fixed, mean), jnp.pad(squares, (0, int(intercept)), constant_values=len(fixed))
+        return _lay_out(fixed, mean), jnp.pad(
+            squares, (0, int(intercept)), constant_values=len(fixed)
+        )
 
     if not copy:
         return Dense(matrix, mean, jnp.sqrt(at_once()[1]), is_copy=False)
@@ -289,11 +303,13 @@ def _survey_sparse(matrix: BCOO, intercept: bool) -> Sparse:
         (cols, width * starts, jnp.full(length * width, -1, jnp.int32)),
     ).reshape(-1, width)
 
-    def in_runs(part: Array, sources: Array) -> Array:
-        return jnp.where(sources < 0, 0, part.at[jnp.maximum(sources, 0)].get(**_UNCHECKED))
+    def in_runs(part: Array, padding: Any = 0) -> Array:
+        return jnp.where(sources < 0, padding, part.at[jnp.maximum(sources, 0)].get(**_UNCHECKED))
 
-    rows, data = in_runs(rows, sources).astype(jnp.uint32), in_runs(data, sources)
-    cols, fixed, zeros = in_runs(cols, sources[:, 0]), lax.stop_gradient(data), jnp.zeros(p, data.dtype)
+    # Padding in one row would make each write to it wait for the last.
+    rows = in_runs(rows, jnp.arange(width, dtype=jnp.int32)[None] % n).astype(jnp.uint32)
+    cols, data = in_runs(cols)[:, 0], in_runs(data)
+    fixed, zeros = lax.stop_gradient(data), jnp.zeros(p, data.dtype)
     size = jnp.sqrt(zeros.at[cols].add(sum(fixed.T**2), **_UNCHECKED))
     mean = zeros.at[cols].add(sum(fixed.T), **_UNCHECKED) / n if intercept else None
     size = jnp.pad(size, (0, int(intercept)), constant_values=n**0.5)

@@ -92,7 +92,9 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     has_gram = type(loss) is terms.SquaredL2 and shape[0] <= _FEW_COLUMNS
     is_tall = matrix.shape[0] >= _TALL * shape[0] and not isinstance(matrix, BCOO)
     reduces = has_gram and is_tall and dtype.itemsize == 8 and 1 in (tasks, np.size(loss.weight))
-    design = survey(matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept, not reduces)
+    design = survey(
+        matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept, not reduces
+    )
     constants = None, None
     if has_gram and hessian.cheapest(design, design.shape[1], tasks) is hessian.ByColumns:
         form = functools.partial(_hessian, shape=prediction.shape, reduces=reduces)

@@ -39,7 +39,7 @@ def test_the_gap_is_true_however_close_two_free_columns_are(dtype, rival):
         assert sol.converged or 0 < apart < (eps**0.4 if rival == np.inf else 0.1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("apart", [1e-2, 1e-4, 1e-7])
 def test_a_wide_lasso_with_near_duplicates_converges_at_a_tiny_weight(seed, apart):
     rng = np.random.default_rng(seed)

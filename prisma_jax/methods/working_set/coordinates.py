@@ -65,13 +65,14 @@ def minimise(model: Model, kept: Array, forcing: Array, visits: Array) -> Minimi
     It takes one task, and no bounds together with groups.
     """
     data, kept = Blocks.of(model, kept)
-    x, image, z, done = lanes.natively(_solve, (data, kept, forcing, visits))
+    has_free = jnp.any(data.columns.is_free)
+    x, image, z, done = lanes.natively(_solve, (data, kept, has_free, forcing, visits))
     theta = model.theta + model.curvature.times(image[:, None])
     return Minimiser(x[:, None], z[:, None], theta, done)
 
 
 def _solve(arguments: Tree) -> tuple[Array, Array, Array, Array]:
-    data, kept, forcing, visits = arguments
+    data, kept, has_free, forcing, visits = arguments
     (blocks, count), x, none = listed(kept), data.columns.x, jnp.int32(0)
     data, scales = data.measured(blocks, count)
     zero, blank, eps = jnp.zeros((), x.dtype), data.blank(), rounding.eps(x)
@@ -92,7 +93,7 @@ def _solve(arguments: Tree) -> tuple[Array, Array, Array, Array]:
         return lax.fori_loop(none, count, consider, (due, none, none))
 
     def sweep(state: Tree) -> Tree:
-        point, images, due, (first, kind, sweeps, spent) = state
+        point, images, due, (goal, kind, sweeps, spent) = state
         due, length, work = choose(point, kind, due)
         stride, slot = _stride(length, sweeps, zero), lax.rem(sweeps, jnp.int32(_DIRECTIONS))
 
@@ -110,13 +111,15 @@ def _solve(arguments: Tree) -> tuple[Array, Array, Array, Array]:
         images = put(images, entry(images, slot) + step, slot)
 
         residual, floor = found.squares[0], found.squares[1] + eps**2 * found.squares[2]
-        first = jnp.where(sweeps == 0, residual, first)
-        settled = residual <= jnp.where(kind == _FREE, 0, forcing**2 * first) + floor
-        going = jnp.where(lax.rem(sweeps + 1, jnp.int32(_REVISIT)) == 0, _ALL, _SUPPORT)
-        after = jnp.where(kind == _ALL, _FREE, jnp.where(kind == _FREE, _DONE, _ALL))
-        kind = jnp.where(settled, after, jnp.where(kind == _FREE, _FREE, going)).astype(jnp.int32)
+        goal = jnp.where(sweeps == 0, forcing**2 * residual, goal)
+        settled = residual <= jnp.where(kind == _FREE, 0, goal) + floor
+        going = jnp.where(settled | (lax.rem(sweeps + 1, jnp.int32(_REVISIT)) == 0), _ALL, _SUPPORT)
+        going = jnp.where(kind == _FREE, _FREE, going)
+        after = jnp.where(has_free & (kind != _FREE), _FREE, _DONE)
+        is_complete = (kind == _FREE) | (length == count)
+        kind = jnp.where(settled & is_complete, after, going).astype(jnp.int32)
         spent = jnp.where(residual < jnp.inf, spent + (work + 1).astype(x.dtype), jnp.inf)
-        return point, images, due, (first, kind, sweeps + 1, spent)
+        return point, images, due, (goal, kind, sweeps + 1, spent)
 
     def goes_on(state: Tree) -> Array:
         _, kind, _, spent = state[-1]

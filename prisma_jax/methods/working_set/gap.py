@@ -71,8 +71,7 @@ def duality_gap(
     A costly σ is computed only if the solve may end here: if it is within ``tol``, or ``is_idle``.
     """
     design, penalty, groups = problem.design, problem.penalty, problem.penalty.groups
-    v, limit = -gradient, _roundings(len(z)) * problem.noise(theta)
-    limit += 0 if problem.reduction is None else problem.reduction.errors(x)[1]
+    v, limit = -gradient, _roundings(len(z)) * problem.noise(theta) + problem.drift(x)[1]
     low, high = penalty.subgradients(x)
     # What the group's norm supplies of v; a group that is zero may supply whatever is left.
     along = 0 if groups is None else groups.weight * ratio(x, groups.norm(x))

@@ -12,7 +12,8 @@ from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree, ratio
-from prisma_jax.linalg.design import times_sparse
+from prisma_jax.linalg.design import prediction_errors, times_sparse
+from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.working_set import coordinates, descent, newton
 from prisma_jax.methods.working_set.gap import duality_gap
@@ -20,6 +21,7 @@ from prisma_jax.methods.working_set.model import Minimiser, Model
 from prisma_jax.methods.working_set.plan import FIRST_ORDER, plan, suits_coordinates, visits
 from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.methods.working_set.sums import count, sums
+from prisma_jax.terms.glm import total
 
 # A working set is outgrown once the support leaves under this share of it for newcomers.
 _ROOM = 1 / 8
@@ -38,8 +40,8 @@ _NEAR, _NEWCOMERS = 1.05, 256
 # A step that could not minimise its model is a gain only if it removes this share of the value.
 _CRAWL = 1e-3
 
-# Armijo's share of the promised decrease, and the shortest step that is tried.
-_DECREASE, _SHORTEST = 0.01, 2.0**-40
+# Armijo's share of the promised decrease.
+_DECREASE = 0.01
 
 
 class Estimate(NamedTuple):
@@ -221,8 +223,7 @@ def _step(method: WorkingSet, problem: Regression, state: Estimate) -> Estimate:
     x, z, value, theta, damping, done, _ = _descend(method, problem, state)
     gradient = problem.gradient(x, theta)
     error, in_prediction = _rounding(problem, x, theta, value)
-    floor = 2 * jnp.sum(problem.loss.curvature(z, state.damping).diagonal) * in_prediction**2
-    drift = 0 if problem.reduction is None else problem.reduction.errors(x)[0]
+    floor = 2 * total(problem.loss.curvature(z, state.damping).diagonal) * in_prediction**2
     error, floor = error + floor, jnp.maximum(floor, state.negligible)
 
     gained = value < state.value - error - jnp.where(done, 0, _CRAWL * value)
@@ -247,7 +248,7 @@ def _step(method: WorkingSet, problem: Regression, state: Estimate) -> Estimate:
         gradient=gradient,
         value=value,
         gap=gap,
-        error=jnp.where(value + drift <= floor, 0, ratio(tested, value)),
+        error=jnp.where(value + problem.drift(x)[0] <= floor, 0, ratio(tested, value)),
         value_rounding=error,
         used=used,
         damping=damping,
@@ -264,8 +265,8 @@ def _threshold(score: Array, most: Array) -> Array:
     def tighten(carry: Tree) -> Tree:
         _, least, before = carry
         passed = (score >= least) & (score < jnp.inf)
-        total, number = sums(jnp.where(passed, score, 0), passed)
-        mean = (1 - rounding.visible(score)) * total / number  # so that ties survive its rounding
+        whole, number = sums(jnp.where(passed, score, 0), passed)
+        mean = (1 - rounding.visible(score)) * whole / number  # so that ties survive its rounding
         return (
             least,
             jnp.where((number > most.astype(mean.dtype)) & (number < before), mean, least),
@@ -280,28 +281,24 @@ def _line_search(
     problem: Regression, state: _Descent, answer: Minimiser, promised: Array, error: Array
 ) -> Tree:
     """The share of the way to ``answer`` that lowers the value; and x, z and the value there."""
-    image = answer.z - state.z
 
     def point(t: Array) -> tuple[Array, Array]:
-        between = problem.penalty.clip(state.x + t * (answer.x - state.x)), state.z + t * image
-        ends = tree.where(t == 1, (answer.x, answer.z), (state.x, state.z))
-        return tree.where((t == 1) | (t == 0), ends, between)
+        x, z = tree.add((state.x, state.z), (answer.x - state.x, answer.z - state.z), t)
+        return tree.where(t == 1, (answer.x, answer.z), (problem.penalty.clip(x), z))
 
-    def shorten(carry: Tree) -> Tree:
-        t = jnp.where(carry[0] > _SHORTEST, carry[0] / 2, 0)
+    def slope(t: Array) -> tuple[Array, Array]:
+        """Of a parabola through the values; but zero once they fall enough, to keep exact zeros."""
         value = problem.value(*point(t))
         enough = value <= state.value - _DECREASE * t * promised + 2 * error
-        return t, value, enough | (t == 0)
+        return jnp.where(enough, 0, 2 * (value - state.value) / t + promised), value
 
-    start = 2 * jnp.ones_like(promised), state.value, jnp.asarray(False)
-    t, value, _ = kernels.while_loop(lambda carry: ~carry[2], shorten, start)
-    return t, *point(t), value
+    t, value = step_length(slope, state.value, promised, 0 * error)
+    return t, *tree.where(t == 0, (state.x, state.z), point(t)), value
 
 
 def _rounding(problem: Regression, x: Array, theta: Array, value: Array) -> tuple[Array, Array]:
-    """Of the value, and of a typical prediction. The samples' errors add as squares."""
-    square = sums((problem.design.size[:, None] * x) ** 2)[0] / len(theta)
-    in_prediction = rounding.eps(x) * jnp.sqrt(square)
-    in_samples = 4 * in_prediction * jnp.sqrt(sums(theta**2)[0])
-    in_samples += 0 if problem.reduction is None else problem.reduction.errors(x)[0]
+    """Of the value, and of a typical prediction."""
+    theta = theta if problem.reduction is None else theta[:-1]  # its last prediction is exact
+    in_prediction, in_samples = prediction_errors(problem.design, x, theta)
+    in_samples += problem.drift(x)[0]
     return rounding.cancellation(x) * value + in_samples, in_prediction

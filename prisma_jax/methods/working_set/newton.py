@@ -117,7 +117,10 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Minimiser:
         # Only nearly collinear columns, on which proximal steps shrink slowly, need an unsafe σ.
         grows = settled & ((point.sigma < safe) | (length > point.length / _GROWTH**2))
         lost = ~settled & (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
-        cut = jnp.maximum(point.sigma / _CUT, _GROWTH)
+        # A large σ leaves errors in the slope, on which the gap rests. So a long solve ends gently.
+        ends = point.steps == _MOST_STEPS - _PATIENCE
+        cut = jnp.maximum(jnp.where(ends, jnp.sqrt(point.sigma), point.sigma / _CUT), _GROWTH)
+        grows, lost = grows & ~ends, lost | ends
         grown = jnp.minimum(
             point.growth * point.sigma, jnp.where(point.sigma < safe, safe, safe**2)
         )
@@ -126,7 +129,7 @@ def minimise(whole: Model, G: Hessian | None, share: Array) -> Minimiser:
             x=x,
             center=jnp.where(settled | done, jnp.where(agree, w, x), point.center),
             sigma=jnp.where(grows, grown, jnp.where(lost, cut, point.sigma)),
-            growth=jnp.where(lost, jnp.sqrt(point.growth), point.growth),
+            growth=jnp.where(ends, 1, jnp.where(lost, jnp.sqrt(point.growth), point.growth)),
             length=jnp.where(settled, length, point.length),
             age=jnp.where(settled | lost, 0, point.age + 1),
             done=done,

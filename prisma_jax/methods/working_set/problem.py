@@ -38,6 +38,9 @@ class Regression(Pytree):
     def unreduced(self) -> tuple[Any, Loss]:
         return self.samples or (self.design, self.loss)
 
+    def drift(self, x: Array) -> tuple[Any, Any]:
+        return (0, 0) if self.reduction is None else self.reduction.errors(x)
+
     def value(self, x: Array, z: Array) -> Array:
         """At a feasible x with the prediction z, measured from the loss's infimum."""
         return self.loss.value(z) + self.penalty.value(x) + self.extra(x)

@@ -20,7 +20,7 @@ from prisma_jax.core import rounding
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg import dense
-from prisma_jax.linalg.design import Dense
+from prisma_jax.linalg.design import Dense, prediction_errors
 from prisma_jax.terms.glm import Loss, Squares
 
 # Products are summed over this many samples at a time, which stay in the cache and round little.
@@ -70,11 +70,12 @@ class Reduction(NamedTuple):
 def _anchor(reduced: Dense, design: Dense, loss: Loss, x: Array, z: Array) -> Anchor:
     theta = loss.gradient(z)
     squares = jnp.sum(ratio(theta**2, loss.curvature(z, jnp.ones(())).diagonal), 0)
-    factor = reduced.transposed[:, :-1] + dense.diagonal_matrix(reduced.size == 0)
+    factor = reduced.transposed[:, :-1] + jnp.diag((reduced.size == 0).astype(x.dtype))
     explained = solve_triangular(factor, _in_blocks(Dense.back, design, theta), lower=True)
     rest = squares - jnp.sum(explained**2, 0)  # in an exact fit, rounding may make it negative
     residual = jnp.concatenate([explained, jnp.sqrt(jnp.maximum(rest, 0))[None]])
     error = jnp.sum(jnp.maximum(-rest, 0) + rounding.cancellation(x) * squares)
+    error += prediction_errors(design, x, theta)[1]
     return Anchor(x, reduced.times(x) - residual, jnp.sqrt(squares), error)
 
 
