@@ -24,8 +24,9 @@ from prisma_jax.core.tree import Tree
 # A sparse column is padded to whole runs of up to this many entries, which are read with no test.
 _RUN = 8
 
-# A product with fewer entries than this is too quick to be worth compiling a loop.
-_FEW = 10**5
+# Passing over columns gains too little to be worth compiling, if they are dense and this short, or
+# have this few entries in all.
+_SHORT, _FEW = 100, 10**5
 
 # A matrix is transposed this many samples at a time, which fill a line of the cache.
 _STRIP = 8
@@ -154,13 +155,6 @@ def uncentred(design: Design, x: Array) -> Array:
     return x if design.mean is None else x.at[-1].add(-design.mean @ x[:-1])
 
 
-def prediction_errors(design: Design, x: Array, theta: Array) -> tuple[Array, Array]:
-    """The rounding of a typical prediction, and of ⟨θ, A·x⟩: the samples' errors add as squares."""
-    square = row_sums(((design.size[:, None] * x) ** 2).ravel())[0] / design.shape[0]
-    typical = rounding.eps(x) * jnp.sqrt(square)
-    return typical, 4 * typical * jnp.linalg.norm(theta)
-
-
 def times_sparse(design: Design, x: Array) -> Array:
     """``design.times(x)``, which on a CPU reads only the columns in use. It has no derivative."""
 
@@ -174,7 +168,8 @@ def times_sparse(design: Design, x: Array) -> Array:
         is_centred = isinstance(design, Dense) or design.mean is None
         return z if is_centred else z + uncentred(design, x)[-1:]
 
-    if x.shape[1] > 1 or design.entries < _FEW:
+    is_short = isinstance(design, Dense) and design.shape[0] < _SHORT
+    if x.shape[1] > 1 or is_short or design.entries < _FEW:
         return design.times(x)
     return lax.cond(native.is_available(), by_columns, lambda: design.times(x))
 

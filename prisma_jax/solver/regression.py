@@ -201,7 +201,8 @@ class RegressionTask(Task):
         """What the method solves."""
         problem, reduction = self.regression(), self.reduction
         if reduction is not None and self.is_shifted:
-            reduction = reduction.about(reduction.anchor.x, *problem.unreduced)
+            anchor = reduction.anchor_at(reduction.anchor.x, *problem.unreduced)
+            reduction = reduction._replace(anchor=anchor)
         return problem if reduction is None else problem.reduced(reduction)
 
     def for_user(self, x: Array) -> Tree:

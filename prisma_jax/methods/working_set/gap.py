@@ -124,7 +124,7 @@ def duality_gap(
         share, by_ridge = (jnp.where(chosen, 0, c) for c in costs(error + move * column_sizes))
         by_weight = jnp.where(share < 1, share * (2 * size + share * value), jnp.inf)
         is_weighed = by_weight <= jnp.maximum(allowed, by_ridge * x.size)
-        shrink = 1 / (1 + 1 / jnp.max(jnp.where(is_weighed, share, 0)))
+        shrink = 1 / (1 + 1 / kernels.reduced(maxima=[jnp.where(is_weighed, share, 0).ravel()])[0])
         # The square of that length is twice the loss's gap: room for its curvature to halve.
         joins = (by_weight > allowed) & (by_ridge > slight)
         ridges, joining, joined = sums(jnp.where(is_weighed, 0, by_ridge), joins, chosen | joins)
@@ -190,19 +190,18 @@ def _squared_move(design: Dense, error: Array, target: Array, weights: Array) ->
     Otherwise no θ gives those, and the objective falls along a null direction.
     """
     columns = jnp.where(error[:, None] > 0, design.transposed * jnp.sqrt(weights)[None], 0)
-    norms = jnp.linalg.norm(columns, axis=1)
-    scaled, target = ratio(error, norms), ratio(target, norms)
+    units = tree.reciprocal(jnp.linalg.norm(columns, axis=1))
     if len(error) == 1:
-        return scaled[0] ** 2
-    matrix = ratio(columns, norms[:, None]).T
+        return (units * error)[0] ** 2
+    matrix, scaled, target = columns.T * units[None], units * error, units * target
     if jax.device_count() > 1 and len(matrix) > len(error):  # an SVD would gather sharded samples
         matrix = _square_root(matrix)
     _, values, rows = lax.linalg.svd(matrix, full_matrices=False)
     noise = _DEPENDENT * rounding.eps(values) * values[0]
     independent = values > noise
     missed = target - jnp.where(independent, rows @ target, 0) @ rows
-    square, missed, whole, rank = sums(scaled**2, missed**2, target**2, norms > 0)
-    is_reached = (jnp.sum(independent, dtype=rank.dtype) >= rank) | (
+    square, missed, whole, rank = sums(scaled**2, missed**2, target**2, units > 0)
+    is_reached = (count(independent[:, None]).astype(rank.dtype) >= rank) | (
         missed <= rank * noise**2 * whole
     )
     return jnp.where(is_reached, square / jnp.min(jnp.where(independent, values, 1)) ** 2, jnp.inf)

@@ -117,4 +117,5 @@ def _gram(rows: Array) -> Array:
 
 def _solve_shifted(matrix: Array, b: Array) -> Array:
     shifted = matrix.T + jnp.eye(len(b), dtype=b.dtype)  # the transpose is in LAPACK's order
-    return dense.solve(dense.cholesky(shifted), b)
+    apart = lax.optimization_barrier  # or that order spreads to the vectors, and each gets a copy
+    return apart(dense.solve(dense.cholesky(shifted), apart(b)))

@@ -12,12 +12,12 @@ from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree, ratio
-from prisma_jax.linalg.design import prediction_errors, times_sparse
+from prisma_jax.linalg.design import times_sparse
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.working_set import coordinates, descent, newton
 from prisma_jax.methods.working_set.gap import duality_gap
-from prisma_jax.methods.working_set.model import Minimiser, Model
+from prisma_jax.methods.working_set.model import Minimiser, Model, prediction_errors
 from prisma_jax.methods.working_set.plan import FIRST_ORDER, plan, suits_coordinates, visits
 from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.methods.working_set.sums import count, sums
@@ -217,8 +217,9 @@ def _step(method: WorkingSet, problem: Regression, state: Estimate) -> Estimate:
     # Where lanes are not taken in turn they share a solver, so that only that one runs.
     state = state._replace(solver=jnp.minimum(lanes.largest(method.place(state)), method.count - 1))
     if (reduction := problem.reduction) is not None:  # after the first step, refine
-        about = functools.partial(reduction.about, state.x, *problem.unreduced)
-        problem = problem.reduced(lanes.when(state.has_stepped, about, reduction))
+        moved = functools.partial(reduction.anchor_at, state.x, *problem.unreduced)
+        anchor = lanes.when(state.has_stepped, moved, reduction.anchor)
+        problem = problem.reduced(reduction._replace(anchor=anchor))
         state = state._replace(value=problem.value(state.x, state.z))
     x, z, value, theta, damping, done, _ = _descend(method, problem, state)
     gradient = problem.gradient(x, theta)
@@ -292,7 +293,11 @@ def _line_search(
         enough = value <= state.value - _DECREASE * t * promised + 2 * error
         return jnp.where(enough, 0, 2 * (value - state.value) / t + promised), value
 
-    t, value = step_length(slope, state.value, promised, 0 * error)
+    if problem.loss.is_quadratic and problem.smooth is None:  # the model is exact
+        found, value = slope(jnp.ones_like(promised))
+        t, value = (found == 0).astype(value.dtype), jnp.where(found == 0, value, state.value)
+    else:
+        t, value = step_length(slope, state.value, promised, 0 * error)
     return t, *tree.where(t == 0, (state.x, state.z), point(t)), value
 
 

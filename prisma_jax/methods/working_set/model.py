@@ -9,7 +9,15 @@ from jax import Array
 from prisma_jax.core import rounding
 from prisma_jax.linalg.design import Design, times_sparse
 from prisma_jax.methods.working_set.penalty import Penalty
+from prisma_jax.methods.working_set.sums import sums
 from prisma_jax.terms.glm import Curvature
+
+
+def prediction_errors(design: Design, x: Array, theta: Array) -> tuple[Array, Array]:
+    """The rounding of a typical prediction, and of ⟨θ, A·x⟩: the samples' errors add as squares."""
+    square = sums((design.size[:, None] * x) ** 2)[0] / design.shape[0]
+    typical = rounding.eps(x) * jnp.sqrt(square)
+    return typical, 4 * typical * jnp.sqrt(sums(theta**2)[0])
 
 
 class Minimiser(NamedTuple):

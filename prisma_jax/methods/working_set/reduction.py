@@ -16,15 +16,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from prisma_jax.core import rounding
+from prisma_jax.core import kernels, rounding
 from prisma_jax.core.jax_internals import native
+from prisma_jax.core.jax_internals.native import row_sums
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg import dense
-from prisma_jax.linalg.design import Dense, prediction_errors
+from prisma_jax.linalg.design import Dense
+from prisma_jax.methods.working_set.model import prediction_errors
 from prisma_jax.terms.glm import Loss, Squares
 
 # Products are summed over this many samples at a time, which stay in the cache and round little.
-_BLOCK = 512
+_BLOCK = 500
 
 
 class Anchor(NamedTuple):
@@ -43,45 +45,52 @@ class Reduction(NamedTuple):
     def of(cls, design: Dense, loss: Loss) -> "Reduction":
         """About the origin, for a loss whose weights are the same for every task."""
         (n, p), weight = design.shape, loss.weight[:, :1]
-        gram = _in_blocks(_gram, design, weight)
+        products = _in_blocks(_products, design, jnp.concatenate([weight, -loss.target], 1))
+        gram, gradient = products[:p, :p], products[:p, p:]
         size, factor = jnp.sqrt(dense.diagonal(gram)), dense.factorise(gram, jnp.zeros(p))[1]
-        lift = jnp.max(jnp.sum(factor**2, 1)) - 1  # of the diagonal, so that the factor exists
-        # The worst case of the two sums, the factorisation, a solve with R and a product with it.
-        error = jnp.maximum(lift, 0) + (_BLOCK + n / _BLOCK + 3 * p) * rounding.eps(gram) / 2
+        lift = kernels.reduced(maxima=[row_sums(factor**2)[0] - 1])[
+            0
+        ]  # of the diagonal, so that the factor exists
+        # At worst: two sums, the factorisation, a solve and a product with R, and eight scalings.
+        error = lift + (_BLOCK + n / _BLOCK + 3 * p + 8) * rounding.eps(gram) / 2
         reduced = Dense(jnp.pad(size[:, None] * factor, ((0, 0), (0, 1))), design.mean, size)
-        x, z = jnp.zeros((p, loss.target.shape[1])), jnp.zeros_like(loss.target)
-        return cls(reduced, error, _anchor(reduced, design, loss, x, z))
+        x, z = jnp.zeros_like(gradient), jnp.zeros_like(loss.target)
+        return cls(reduced, error, _anchor(reduced, x, gradient, loss, z))
 
     @property
     def loss(self) -> Loss:
         return Squares(jnp.ones_like(self.anchor.target), self.anchor.target)
 
-    def about(self, x: Array, design: Dense, loss: Loss) -> "Reduction":
-        return self._replace(anchor=_anchor(self.design, design, loss, x, design.times(x)))
+    def anchor_at(self, x: Array, design: Dense, loss: Loss) -> Anchor:
+        theta = loss.gradient(z := design.times(x))
+        anchor = _anchor(self.design, x, _in_blocks(Dense.back, design, theta), loss, z)
+        return anchor._replace(
+            value_error=anchor.value_error + prediction_errors(design, x, theta)[1]
+        )
 
     def errors(self, x: Array) -> tuple[Array, Array]:
         """Bounds on what the reduction changes at x: in the gap, and in the gradient."""
         size = self.design.size[:, None]
-        distance = jnp.sum(size * abs(x - self.anchor.x), 0)
+        distance = row_sums((size * abs(x - self.anchor.x)).T)[0]
         bound = self.error * (self.anchor.residual + 2 * distance)
         return 2 * jnp.sum(bound * distance) + self.anchor.value_error, size * bound[None]
 
 
-def _anchor(reduced: Dense, design: Dense, loss: Loss, x: Array, z: Array) -> Anchor:
-    theta = loss.gradient(z)
-    squares = jnp.sum(ratio(theta**2, loss.curvature(z, jnp.ones(())).diagonal), 0)
+def _anchor(reduced: Dense, x: Array, gradient: Array, loss: Loss, z: Array) -> Anchor:
+    squares = jnp.sum(ratio(loss.gradient(z) ** 2, loss.curvature(z, jnp.ones(())).diagonal), 0)
     factor = reduced.transposed[:, :-1] + jnp.diag((reduced.size == 0).astype(x.dtype))
-    explained = solve_triangular(factor, _in_blocks(Dense.back, design, theta), lower=True)
-    rest = squares - jnp.sum(explained**2, 0)  # in an exact fit, rounding may make it negative
+    explained = solve_triangular(factor, gradient, lower=True)
+    rest = squares - row_sums(explained.T**2)[0]  # in an exact fit, rounding may make it negative
     residual = jnp.concatenate([explained, jnp.sqrt(jnp.maximum(rest, 0))[None]])
     error = jnp.sum(jnp.maximum(-rest, 0) + rounding.cancellation(x) * squares)
-    error += prediction_errors(design, x, theta)[1]
     return Anchor(x, reduced.times(x) - residual, jnp.sqrt(squares), error)
 
 
-def _gram(design: Dense, weight: Array) -> Array:
-    # XLA's product is a third slower if it has to transpose its first factor.
-    return lax.optimization_barrier(design.transposed * weight.T) @ design.transposed.T
+def _products(design: Dense, values: Array) -> Array:
+    """Bᵀ·W·B for B = [A, r], where ``values`` is [w, r]."""
+    rows = jnp.concatenate([design.transposed, values.T[1:]]) * jnp.sqrt(values.T[:1])
+    rows = lax.optimization_barrier(rows)  # a product is slower if it transposes its first factor
+    return rows @ rows.T
 
 
 def _in_blocks(product: Callable[[Dense, Array], Array], design: Dense, values: Array) -> Array:

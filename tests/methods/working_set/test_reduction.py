@@ -30,7 +30,8 @@ def test_the_bounds_hold_on_sorted_dummies_and_an_empty_column(hints_allowed, mo
     @jax.jit
     def reduced(anchor, x):
         design, loss = survey(jnp.asarray(B), True, copy=False), Squares(w, jnp.asarray(y))
-        small = Reduction.of(design, loss).about(anchor, design, loss)
+        small = Reduction.of(design, loss)
+        small = small._replace(anchor=small.anchor_at(anchor, design, loss))
         z = small.design.times(x)
         gradient = small.design.back(small.loss.gradient(z))
         return design.transposed.T, small.loss.value(z), gradient, *small.errors(x)
