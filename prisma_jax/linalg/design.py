@@ -255,7 +255,9 @@ def _survey_dense(matrix: Array, intercept: bool, copy: bool) -> Dense:
     if not copy:
         return Dense(matrix, mean, jnp.sqrt(at_once()[1]), is_copy=False)
     in_strips = functools.partial(lanes.natively, _in_strips, (fixed, mean))
-    once, squares = lax.cond(native.is_available(), in_strips, at_once)
+    once, squares = lax.cond(
+        native.is_available(), at_once if min(matrix.shape) < _STRIP else in_strips, at_once
+    )
     once = with_derivative(lambda _, __, push: push(lambda a: _lay_out(*a)), once, (matrix, mean))
     return Dense(once, mean, jnp.sqrt(squares))
 
@@ -269,7 +271,7 @@ def _lay_out(matrix: Array, mean: Array | None) -> Array:
 def _in_strips(arguments: tuple[Array, Array | None]) -> tuple[Array, Array]:
     """``_lay_out`` and its rows' squares, in one pass. XLA would transpose again at each use."""
     matrix, mean = arguments
-    n, size = len(matrix), min(_STRIP, len(matrix))
+    n, size = len(matrix), _STRIP
 
     def add(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         start = jnp.minimum(k * size, n - size)

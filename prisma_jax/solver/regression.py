@@ -95,7 +95,7 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     design = survey(
         matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept, not reduces
     )
-    constants = None, None
+    constants: tuple[Any, Any] = None, None
     if has_gram and hessian.cheapest(design, design.shape[1], tasks) is hessian.ByColumns:
         form = functools.partial(_hessian, shape=prediction.shape, reduces=reduces)
         constants = devices.automatic(form, *lax.stop_gradient((design, loss)))

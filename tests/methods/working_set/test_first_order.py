@@ -77,6 +77,15 @@ def test_a_sparse_matrix_is_laid_out_alike_with_and_without_native_loops(
         np.testing.assert_allclose(ours, exact, atol=1e-12)
 
 
+@pytest.mark.parametrize("shape", [(3, 20), (21, 2), (21, 9)])
+@pytest.mark.parametrize("copy", [True, False])
+def test_a_dense_matrix_is_laid_out_and_measured_whatever_its_shape(shape, copy):
+    A = np.random.default_rng(0).integers(-9, 10, shape) * 1.0
+    design, exact = survey(A, True, copy), np.c_[A - A.mean(0), np.ones(len(A))]
+    np.testing.assert_allclose(design.transposed.T, exact, atol=4 * np.spacing(abs(A).max()))
+    np.testing.assert_allclose(design.size, np.linalg.norm(exact, axis=0), len(A) * np.spacing(1))
+
+
 def test_scattered_groups_of_long_dense_columns():
     """The columns are so long that XLA would leave an ordinary sum of one to a library."""
     rng, labels = np.random.default_rng(0), np.array([0, 1, -1, 0, 2, 1, 1, 2, -1])
