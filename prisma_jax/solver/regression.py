@@ -88,13 +88,12 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     )
     accepted = np.asarray(0 if has_tol else _ACCEPTED * default_tol(dtype), dtype)
 
-    tasks = math.prod(shape[1:])
+    tasks, matrix = math.prod(shape[1:]), matrix if matrix.dtype == dtype else matrix.astype(dtype)
     has_gram = type(loss) is terms.SquaredL2 and shape[0] <= _FEW_COLUMNS
+    has_gram &= (shape[0] + intercept) * tasks <= hessian.LARGEST_FACTOR
     is_tall = matrix.shape[0] >= _TALL * shape[0] and not isinstance(matrix, BCOO)
     reduces = has_gram and is_tall and dtype.itemsize == 8 and 1 in (tasks, np.size(loss.weight))
-    design = survey(
-        matrix if matrix.dtype == dtype else matrix.astype(dtype), intercept, not reduces
-    )
+    design = survey(matrix, intercept, copy=not reduces)
     constants: tuple[Any, Any] = None, None
     if has_gram and hessian.cheapest(design, design.shape[1], tasks) is hessian.ByColumns:
         form = functools.partial(_hessian, shape=prediction.shape, reduces=reduces)

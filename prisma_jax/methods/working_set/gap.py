@@ -150,7 +150,7 @@ def _correction(
     # A Gram matrix cannot tell nearly dependent columns from dependent ones.
     (design, loss), eps = problem.unreduced, rounding.eps(z)
     z = z if problem.reduction is None else jnp.zeros((design.shape[0], z.shape[1]), z.dtype)
-    columns, number = jnp.any(error > 0, 1), count(error > 0)
+    columns, number = jnp.any(error > 0, 1).astype(jnp.float32), count(error > 0)
     sizes = {min(size, len(error)) for size in _SIZES if size * len(z) <= MOST_ENTRIES or size == 1}
     # An SVD's cost hardly grows once it has more columns than rows, and each size is compiled.
     sizes = {size for size in sizes if size < len(z) or size in (1, max(sizes))}
@@ -161,35 +161,36 @@ def _correction(
         counted = loss.curvature(jnp.zeros_like(z), tree.cast(1, z)).diagonal > 0
         return diagonal + jnp.where(counted, eps * jnp.mean(diagonal), 0)
 
-    def measured(size: int, weights: Array) -> Array:
-        index = lax.top_k(columns.astype(jnp.float32), size)[1]
+    def measured(size: int, roots: Array) -> Array:
+        index = lax.top_k(columns, size)[1]
         task = functools.partial(_squared_move, design.columns(index))
-        parts = error[index].T, target[index].T, weights.T
+        parts = error[index].T, target[index].T, roots.T
         return jnp.sum(lax.map(lambda each: task(*each), parts))
 
-    def unmeasured(weights: Array) -> Array:
-        square = sums(ratio(error, design.size[:, None]) ** 2)[0] / jnp.mean(weights)
+    def unmeasured(roots: Array) -> Array:
+        square = sums(ratio(error, design.size[:, None]) ** 2)[0] / jnp.mean(roots**2)
         return jnp.where(number > max(sizes), square / eps, jnp.inf)
 
     def bounds() -> tuple[Array, Array]:
         branches = [functools.partial(measured, size) for size in sorted(sizes)]
         place = sum((number > size).astype(jnp.int32) for size in sizes)
         place = jnp.where(due | (number <= _SIZES[1]), place, len(sizes))
-        weights = curvature()
-        square = lax.switch(place, [*branches, unmeasured], weights)
-        return jnp.sqrt(square), jnp.sqrt(square * jnp.max(weights))
+        roots = jnp.sqrt(curvature())
+        length = jnp.sqrt(lax.switch(place, [*branches, unmeasured], roots))
+        return length, length * jnp.max(roots)
 
     in_metric, in_length = lanes.when(number > 0, bounds, (tree.cast(0, z),) * 2)
     return in_metric, in_length, number <= max(sizes)
 
 
-def _squared_move(design: Dense, error: Array, target: Array, weights: Array) -> Array:
+def _squared_move(design: Dense, error: Array, target: Array, roots: Array) -> Array:
     """(‖e‖/σ)² for one task, on the columns whose ``error`` is not zero.
 
-    Dependent columns are passed over if their ``target`` subgradients depend in the same way.
-    Otherwise no θ gives those, and the objective falls along a null direction.
+    ``roots`` are the square roots of the curvature. Dependent columns are passed over if their
+    ``target`` subgradients depend in the same way. Otherwise no θ gives those, and the objective
+    falls along a null direction.
     """
-    columns = jnp.where(error[:, None] > 0, design.transposed * jnp.sqrt(weights)[None], 0)
+    columns = jnp.where(error[:, None] > 0, design.transposed * roots[None], 0)
     units = tree.reciprocal(jnp.linalg.norm(columns, axis=1))
     if len(error) == 1:
         return (units * error)[0] ** 2
@@ -201,10 +202,10 @@ def _squared_move(design: Dense, error: Array, target: Array, weights: Array) ->
     independent = values > noise
     missed = target - jnp.where(independent, rows @ target, 0) @ rows
     square, missed, whole, rank = sums(scaled**2, missed**2, target**2, units > 0)
-    is_reached = (count(independent[:, None]).astype(rank.dtype) >= rank) | (
-        missed <= rank * noise**2 * whole
-    )
-    return jnp.where(is_reached, square / jnp.min(jnp.where(independent, values, 1)) ** 2, jnp.inf)
+    found = count(independent[:, None])
+    least = jnp.where(found > 0, jnp.minimum(values[found - 1], 1), 1)  # they are sorted
+    is_reached = (found.astype(rank.dtype) >= rank) | (missed <= rank * noise**2 * whole)
+    return jnp.where(is_reached, square / least**2, jnp.inf)
 
 
 def _square_root(A: Array) -> Array:

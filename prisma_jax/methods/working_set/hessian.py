@@ -11,7 +11,7 @@ from prisma_jax.methods.working_set.sums import count
 from prisma_jax.terms.glm import Curvature
 
 # The largest system to factorise: some 50 ms of a CPU, and 34 MB.
-_LARGEST_FACTOR = 2100
+LARGEST_FACTOR = 2100
 
 # The largest dense copy of sparse columns, and the most multiplications for a Gram matrix of
 # theirs, for each stored entry. Past that, a few hundred sparse products are cheaper.
@@ -102,7 +102,7 @@ def cheapest(design: Design, width: int, tasks: int) -> type[Hessian] | None:
     kind, side = (BySamples, n) if tasks == 1 and width > _WIDE * n else (ByColumns, width * tasks)
     entries = n * width * tasks
     too_dense = entries > MOST_ENTRIES or entries * side > _MOST_WORK * max(design.entries, 10**5)
-    return None if side > _LARGEST_FACTOR or (isinstance(design, Sparse) and too_dense) else kind
+    return None if side > LARGEST_FACTOR or (isinstance(design, Sparse) and too_dense) else kind
 
 
 def _dense(design: Design) -> Dense:

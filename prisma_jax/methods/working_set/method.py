@@ -13,7 +13,6 @@ from prisma_jax.core.jax_internals import native
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import times_sparse
-from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.working_set import coordinates, descent, newton
 from prisma_jax.methods.working_set.gap import duality_gap
@@ -40,8 +39,8 @@ _NEAR, _NEWCOMERS = 1.05, 256
 # A step that could not minimise its model is a gain only if it removes this share of the value.
 _CRAWL = 1e-3
 
-# Armijo's share of the promised decrease.
-_DECREASE = 0.01
+# Armijo's share of the promised decrease, and the shortest step that is tried.
+_DECREASE, _SHORTEST = 0.01, 2.0**-40
 
 
 class Estimate(NamedTuple):
@@ -282,23 +281,26 @@ def _line_search(
     problem: Regression, state: _Descent, answer: Minimiser, promised: Array, error: Array
 ) -> Tree:
     """The share of the way to ``answer`` that lowers the value; and x, z and the value there."""
+    image = answer.z - state.z
 
     def point(t: Array) -> tuple[Array, Array]:
-        x, z = tree.add((state.x, state.z), (answer.x - state.x, answer.z - state.z), t)
-        return tree.where(t == 1, (answer.x, answer.z), (problem.penalty.clip(x), z))
+        between = problem.penalty.clip(state.x + t * (answer.x - state.x)), state.z + t * image
+        ends = tree.where(t == 1, (answer.x, answer.z), (state.x, state.z))
+        return tree.where((t == 1) | (t == 0), ends, between)
 
-    def slope(t: Array) -> tuple[Array, Array]:
-        """Of a parabola through the values; but zero once they fall enough, to keep exact zeros."""
+    def shorten(carry: Tree) -> Tree:
+        t = jnp.where(carry[0] > _SHORTEST, carry[0] / 2, 0)
         value = problem.value(*point(t))
         enough = value <= state.value - _DECREASE * t * promised + 2 * error
-        return jnp.where(enough, 0, 2 * (value - state.value) / t + promised), value
+        return t, value, enough | (t == 0)
 
-    if problem.loss.is_quadratic and problem.smooth is None:  # the model is exact
-        found, value = slope(jnp.ones_like(promised))
-        t, value = (found == 0).astype(value.dtype), jnp.where(found == 0, value, state.value)
+    start = 2 * jnp.ones_like(promised), state.value, jnp.asarray(False)
+    if problem.loss.is_quadratic and problem.smooth is None:  # the model is exact: all or nothing
+        t, value, enough = shorten(start)
+        t, value = tree.where(enough, (t, value), (0 * t, state.value))
     else:
-        t, value = step_length(slope, state.value, promised, 0 * error)
-    return t, *tree.where(t == 0, (state.x, state.z), point(t)), value
+        t, value, _ = kernels.while_loop(lambda carry: ~carry[2], shorten, start)
+    return t, *point(t), value
 
 
 def _rounding(problem: Regression, x: Array, theta: Array, value: Array) -> tuple[Array, Array]:

@@ -39,6 +39,7 @@ class Regression(Pytree):
         return self.samples or (self.design, self.loss)
 
     def drift(self, x: Array) -> tuple[Any, Any]:
+        """What a reduction may change at x: in the gap, and in the gradient."""
         return (0, 0) if self.reduction is None else self.reduction.errors(x)
 
     def value(self, x: Array, z: Array) -> Array:

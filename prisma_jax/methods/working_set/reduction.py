@@ -10,7 +10,7 @@ the anchor moves to x. That is iterative refinement, and takes two passes over t
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -48,14 +48,13 @@ class Reduction(NamedTuple):
         products = _in_blocks(_products, design, jnp.concatenate([weight, -loss.target], 1))
         gram, gradient = products[:p, :p], products[:p, p:]
         size, factor = jnp.sqrt(dense.diagonal(gram)), dense.factorise(gram, jnp.zeros(p))[1]
-        lift = kernels.reduced(maxima=[row_sums(factor**2)[0] - 1])[
-            0
-        ]  # of the diagonal, so that the factor exists
+        (lift,) = kernels.reduced(maxima=[row_sums(factor**2)[0] - 1])  # so that the factor exists
         # At worst: two sums, the factorisation, a solve and a product with R, and eight scalings.
         error = lift + (_BLOCK + n / _BLOCK + 3 * p + 8) * rounding.eps(gram) / 2
         reduced = Dense(jnp.pad(size[:, None] * factor, ((0, 0), (0, 1))), design.mean, size)
-        x, z = jnp.zeros_like(gradient), jnp.zeros_like(loss.target)
-        return cls(reduced, error, _anchor(reduced, x, gradient, loss, z))
+        squares = dense.diagonal(products)[p:]
+        anchor = _anchor(reduced, jnp.zeros_like(gradient), gradient, squares, error, 0)
+        return cls(reduced, error, anchor)
 
     @property
     def loss(self) -> Loss:
@@ -63,10 +62,9 @@ class Reduction(NamedTuple):
 
     def anchor_at(self, x: Array, design: Dense, loss: Loss) -> Anchor:
         theta = loss.gradient(z := design.times(x))
-        anchor = _anchor(self.design, x, _in_blocks(Dense.back, design, theta), loss, z)
-        return anchor._replace(
-            value_error=anchor.value_error + prediction_errors(design, x, theta)[1]
-        )
+        squares = jnp.sum(ratio(theta**2, loss.curvature(z, jnp.ones(())).diagonal), 0)
+        gradient, in_z = _in_blocks(Dense.back, design, theta), prediction_errors(design, x, theta)
+        return _anchor(self.design, x, gradient, squares, rounding.cancellation(x), in_z[1])
 
     def errors(self, x: Array) -> tuple[Array, Array]:
         """Bounds on what the reduction changes at x: in the gap, and in the gradient."""
@@ -76,13 +74,15 @@ class Reduction(NamedTuple):
         return 2 * jnp.sum(bound * distance) + self.anchor.value_error, size * bound[None]
 
 
-def _anchor(reduced: Dense, x: Array, gradient: Array, loss: Loss, z: Array) -> Anchor:
-    squares = jnp.sum(ratio(loss.gradient(z) ** 2, loss.curvature(z, jnp.ones(())).diagonal), 0)
+def _anchor(
+    reduced: Dense, x: Array, gradient: Array, squares: Array, share: Any, error: Any
+) -> Anchor:
+    """``squares`` is ‖r‖², which may be wrong by this ``share`` of it, and a further ``error``."""
     factor = reduced.transposed[:, :-1] + jnp.diag((reduced.size == 0).astype(x.dtype))
     explained = solve_triangular(factor, gradient, lower=True)
     rest = squares - row_sums(explained.T**2)[0]  # in an exact fit, rounding may make it negative
     residual = jnp.concatenate([explained, jnp.sqrt(jnp.maximum(rest, 0))[None]])
-    error = jnp.sum(jnp.maximum(-rest, 0) + rounding.cancellation(x) * squares)
+    error += jnp.sum(jnp.maximum(-rest, 0) + share * squares)
     return Anchor(x, reduced.times(x) - residual, jnp.sqrt(squares), error)
 
 
