@@ -94,12 +94,12 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     is_tall = matrix.shape[0] >= _TALL * shape[0] and not isinstance(matrix, BCOO)
     reduces = has_gram and is_tall and dtype.itemsize == 8 and 1 in (tasks, np.size(loss.weight))
     design = survey(matrix, intercept, copy=not reduces)
-    constants: tuple[Any, Any] = None, None
+    fixed = reduction = None
     if has_gram and hessian.cheapest(design, design.shape[1], tasks) is hessian.ByColumns:
         form = functools.partial(_hessian, shape=prediction.shape, reduces=reduces)
-        constants = devices.automatic(form, *lax.stop_gradient((design, loss)))
+        fixed, reduction = devices.automatic(form, *lax.stop_gradient((design, loss)))
     known = is_shifted, apart, inputs.is_traced(leaves)
-    task = RegressionTask(design, loss, penalties, x0, *constants, accepted, *known)
+    task = RegressionTask(design, loss, penalties, x0, fixed, reduction, accepted, *known)
     return task, functools.reduce(operator.and_, flags)
 
 
