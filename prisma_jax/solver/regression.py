@@ -93,7 +93,7 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     has_gram &= (shape[0] + intercept) * tasks <= hessian.LARGEST_FACTOR
     is_tall = matrix.shape[0] >= _TALL * shape[0] and not isinstance(matrix, BCOO)
     reduces = has_gram and is_tall and dtype.itemsize == 8 and 1 in (tasks, np.size(loss.weight))
-    design = survey(matrix, intercept, copy=not reduces)
+    design = devices.automatic(lambda A: survey(A, intercept, copy=not reduces), matrix)
     fixed = reduction = None
     if has_gram and hessian.cheapest(design, design.shape[1], tasks) is hessian.ByColumns:
         form = functools.partial(_hessian, shape=prediction.shape, reduces=reduces)
