@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from prisma_jax import terms
 from prisma_jax.terms import L1, PSD, Box, Composed, NonNegative, Pinball, SecondOrderCone
 
 Data = dict[str, Any]
@@ -28,6 +29,7 @@ class Shape(NamedTuple):
 
 SHAPES = {
     "small": Shape(40, 7, 9, 3),
+    "tall": Shape(400, 7, 9, 3),
     "large": Shape(300, 150, 200, 12),
     "larger": Shape(400, 260, 280, 17),
 }
@@ -291,4 +293,32 @@ FAMILIES = {
         _quadratic_value,
         _far_violation,
     ),
+}
+
+
+def _squares_term(d: Data, t: Any) -> Composed:
+    return Composed(terms.SquaredL2(1.0, d["y"] + t * d["X"] @ d["v"]), d["X"])
+
+
+def _logistic_term(d: Data, t: Any) -> Composed:
+    """Each sample stands twice, once with each label."""
+    X, weights = jnp.tile(d["X"], (2, 1)), jnp.concatenate([d["y"], 1 - d["y"]])
+    weights = jnp.maximum(weights, 0) * jnp.tile(d["counts"], 2)
+    labels = np.repeat([1.0, -1.0], len(d["y"]))
+    return Composed(terms.Logistic(weights, labels=labels, offset=-t * X @ d["v"]), X)
+
+
+def _with_term(name: str, f: Callable[[Data, Any], Composed]) -> Family:
+    """The same problems on the regression route."""
+    plain = FAMILIES[name]
+    return plain._replace(parts=lambda d, t: plain.parts(d, t) | {"f": f(d, t)})
+
+
+FAMILIES |= {
+    f"{name}, as a regression": _with_term(name, f)
+    for name, f in (
+        ("lasso", _squares_term),
+        ("logistic", _logistic_term),
+        ("non-negative least squares", _squares_term),
+    )
 }
