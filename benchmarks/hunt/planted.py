@@ -305,7 +305,7 @@ def _logistic_term(d: Data, t: Any) -> Composed:
     X, weights = jnp.tile(d["X"], (2, 1)), jnp.concatenate([d["y"], 1 - d["y"]])
     weights = jnp.maximum(weights, 0) * jnp.tile(d["counts"], 2)
     labels = np.repeat([1.0, -1.0], len(d["y"]))
-    return Composed(terms.Logistic(weights, labels=labels, offset=-t * X @ d["v"]), X)
+    return Composed(terms.Logistic(weight=weights, labels=labels, offset=-t * X @ d["v"]), X)
 
 
 def _with_term(name: str, f: Callable[[Data, Any], Composed]) -> Family:

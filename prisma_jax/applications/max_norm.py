@@ -19,7 +19,7 @@ from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
-from prisma_jax.solver.derivative import with_tangent
+from prisma_jax.solver.derivatives.implicit import with_tangent
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.loop import Check, Run
 from prisma_jax.solver.options import MAX_STEPS, options

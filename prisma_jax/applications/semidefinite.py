@@ -10,9 +10,9 @@ from prisma_jax.core import tree
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
+from prisma_jax.solver.derivatives.sensitivity import Answer, of_state
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
-from prisma_jax.solver.sensitivity import Answer, of_state
 from prisma_jax.solver.solution import Solution
 
 # A check costs about one step.

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO, BCSR
 
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.jax_internals import devices, placement
-from prisma_jax.core.jax_internals.linear import Direction, linear
+from prisma_jax.core.jax_internals.linear import Mode, linear
 from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.rounding import eps
@@ -69,8 +69,8 @@ class _WithAdjoint(Pytree):
     back: Staged
 
     def __call__(self, x: Tree) -> Tree:
-        forth = Direction(_forth, _drift_forth, self.forth.program.like)
-        return linear(forth, Direction(_back, _drift_back, self.back.program.like), self, x)
+        forth = Mode(_forth, _drift_forth, self.forth.program.like)
+        return linear(forth, Mode(_back, _drift_back, self.back.program.like), self, x)
 
 
 def _forth(K: _WithAdjoint, x: Tree) -> Tree:

@@ -66,7 +66,7 @@ def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
         x=x,
         u=tree.zeros_like(images),
         v=tree.zeros_like(x),
-        beta=lax.stop_gradient(1 / _stiffness(problem, sample, smoothness, norms, reference)),
+        beta=lax.stop_gradient(1 / _inverse_beta(problem, sample, smoothness, norms, reference)),
         smoothness=smoothness,
         steps=jnp.int32(0),
         norms=norms,
@@ -102,7 +102,7 @@ def _probe(problem: Problem, sample: GradientAt, value: Array) -> Array:
     return jnp.where(reading.curvature < 0, tree.positive_or(1 / distance, 1), reading.curvature)
 
 
-def _stiffness(
+def _inverse_beta(
     problem: Problem,
     sample: GradientAt,
     smoothness: Array,

@@ -13,8 +13,9 @@ from prisma_jax.methods import kkt
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
-from prisma_jax.solver import report, resumable, sensitivity
-from prisma_jax.solver.derivative import with_tangent
+from prisma_jax.solver import report, resumable
+from prisma_jax.solver.derivatives import sensitivity
+from prisma_jax.solver.derivatives.implicit import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import default_tol
@@ -51,7 +52,7 @@ class Chosen(Task):
         return (self._steps,)
 
     def _steps(self, state: State, steps: Array, tol: Array) -> Stage:
-        criteria = Criteria(checks.estimate_for(self.problem, self.x0))
+        criteria = Criteria(checks.rule_for(self.problem, self.x0))
 
         def check(state: State, at: Occasion) -> Check:
             keeps_v = self.method.keeps_v
@@ -80,7 +81,7 @@ class Chosen(Task):
         return self._solution(run, *run.state, first_order_steps=run.steps)
 
     def _is_image(self) -> bool:
-        return checks.estimate_for(self.problem, self.x0) is decrement.Estimate.TRUNCATED
+        return checks.rule_for(self.problem, self.x0) is decrement.DecrementRule.TRUNCATED
 
     def _solution(self, run: Run, state: State, errors: kkt.Errors, **steps: Array) -> Solution:
         problem, fixed = self.problem, lax.stop_gradient(self.problem)

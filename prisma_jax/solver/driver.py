@@ -17,7 +17,7 @@ from prisma_jax.core import inputs, lanes, tree
 from prisma_jax.core.jax_internals import devices, effort
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.tree import Tree
-from prisma_jax.solver.derivative import maskable, undefined_unless
+from prisma_jax.solver.derivatives.implicit import maskable, undefined_unless
 from prisma_jax.solver.loop import Run, Stage, run_stage
 from prisma_jax.solver.options import Options
 from prisma_jax.solver.solution import Solution, deliver

@@ -31,7 +31,7 @@ from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination import checks
 from prisma_jax.solver.termination.checks import Findings
-from prisma_jax.solver.termination.decrement import Estimate
+from prisma_jax.solver.termination.decrement import DecrementRule
 from prisma_jax.solver.termination.errors import Criteria
 from prisma_jax.terms.entrywise import SquaredL2
 from prisma_jax.terms.variables import matched
@@ -67,7 +67,7 @@ class Large(Chosen):
     slack: Array
     aim: Array
     squares: SquaredL2 | None  # f, on the denoising route
-    estimate: Estimate = static()
+    rule: DecrementRule = static()
     is_image: bool = static()
 
     @classmethod
@@ -75,19 +75,19 @@ class Large(Chosen):
         cls, problem: Problem, x0: Tree, places: Any, has_tol: bool, squares: SquaredL2 | None
     ) -> "Large":
         """The task. What it makes of a gap and of a derivative depends on whether tol was given."""
-        estimate = checks.estimate_for(problem, x0)
-        is_image = estimate is Estimate.TRUNCATED
+        rule = checks.rule_for(problem, x0)
+        is_image = rule is DecrementRule.TRUNCATED
         is_lean = is_image or tree.size(x0) > MOST_FOR_MEMORY
         method = Recentred(memory=0) if is_lean else Recentred()
         method = Relaxed(memory=0) if is_image or squares else method
         slack = aim = one = jnp.ones((), tree.real_dtype(x0))
         if _has_one_weight(squares):  # It has a gap unless that is zero, so compile little more.
-            estimate = Estimate.RADIUS
+            rule = DecrementRule.RADIUS
         elif not has_tol:
             moves = is_differentiated(problem)
             slack = jnp.where(moves, one, _SLACK if is_lean else one)
             aim = jnp.where(moves, _DERIVATIVE_AIM, one)
-        return cls(problem, method, x0, places, slack, aim, squares, estimate, is_image)
+        return cls(problem, method, x0, places, slack, aim, squares, rule, is_image)
 
     @property
     def route(self) -> str:
@@ -115,7 +115,7 @@ class Large(Chosen):
             lipschitz = jnp.stack([jnp.max(leaf) for leaf in jax.tree.leaves(weights)]).max()
         if isinstance(self.method, Relaxed) and problem.f is not None:
             problem = problem._replace(f=problem.f._replace(lipschitz=lipschitz))
-        return problem, Criteria(self.estimate, weights, self.slack, self.aim, units.x)
+        return problem, Criteria(self.rule, weights, self.slack, self.aim, units.x)
 
     def start(self, earlier: Tree) -> Standing:
         units, x0, h = Units(None, (None,) * len(self.problem.g)), self.x0, self.problem.h

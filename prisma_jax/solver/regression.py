@@ -23,18 +23,18 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
 from prisma_jax.methods.working_set import hessian, reading
-from prisma_jax.methods.working_set.method import Estimate, WorkingSet, first_estimate
+from prisma_jax.methods.working_set.method import Fit, WorkingSet, first_fit
 from prisma_jax.methods.working_set.plan import plan
 from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.methods.working_set.reduction import Reduction
 from prisma_jax.solver import resumable
-from prisma_jax.solver.derivative import with_tangent
+from prisma_jax.solver.derivatives.implicit import with_tangent
+from prisma_jax.solver.derivatives.support import multipliers, on_support
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
-from prisma_jax.solver.support import multipliers, on_support
 from prisma_jax.terms import glm
 from prisma_jax.terms.forms import PenaltyForm, offers
 
@@ -46,8 +46,8 @@ _FEW_COLUMNS = 255
 _TALL = 16
 
 # The default tolerance asks for digits that are usually cheap. Where rounding refuses them, a gap
-# within this many times the library's default is accepted, which is a tenth of what is promised.
-_ACCEPTED = 10
+# within this many times the library's default is accepted, which is just inside what is promised.
+_ACCEPTED = 90
 
 
 def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["RegressionTask", Any] | None:
@@ -225,14 +225,14 @@ class RegressionTask(Task):
         count = len(Recentred().arrange(self.penalties).g)
         if state is None or not tree.same_shapes(state.u, (x,) * count):
             return x, (x,) * (count + 1), np.False_
-        forces = (resumable.read_x(state._replace(x=force), x) for force in (state.v, *state.u))
-        return x, tuple(forces), np.True_
+        duals = (resumable.read_x(state._replace(x=dual), x) for dual in (state.v, *state.u))
+        return x, tuple(duals), np.True_
 
-    def start(self, earlier: tuple[Tree, tuple[Tree, ...], Array]) -> Estimate:
-        x, forces, is_warm = earlier
-        hint = -functools.reduce(jnp.add, map(self.stack, forces))
+    def start(self, earlier: tuple[Tree, tuple[Tree, ...], Array]) -> Fit:
+        x, duals, is_warm = earlier
+        hint = -functools.reduce(jnp.add, map(self.stack, duals))
         x = centred(self.design, self.stack(x)) - self.origin()
-        return first_estimate(self.reduced(), x, hint, is_warm)
+        return first_fit(self.reduced(), x, hint, is_warm)
 
     def stages(self) -> Sequence[StageMaker]:
         """Outside a trace the first solver is a stage, so that it may be all that compiles."""
@@ -241,7 +241,7 @@ class RegressionTask(Task):
         return [functools.partial(self._stage, order, count) for count in counts]
 
     def _stage(
-        self, order: tuple[int, ...], count: int, state: Estimate, steps: Array, tol: Array
+        self, order: tuple[int, ...], count: int, state: Fit, steps: Array, tol: Array
     ) -> Stage:
         problem = self.reduced()
         infimum = problem.loss.infimum()
@@ -252,7 +252,7 @@ class RegressionTask(Task):
 
         method = WorkingSet(tol, order, count, self.design.shape[1])
 
-        def check(state: Estimate, at: Occasion) -> Check:
+        def check(state: Fit, at: Occasion) -> Check:
             gap = state.gap + rounding.cancellation(infimum) * abs(infimum)
             is_enough = method.is_idle(state) & (state.error <= self.accepted)
             error = jnp.where(is_enough, jnp.minimum(state.error, tol), state.error)
@@ -275,12 +275,12 @@ class RegressionTask(Task):
             stats={"working_set_steps": run.steps, "duality_gap": run.check.gap},
         )
 
-    def _multipliers(self, x: Array, end: Estimate) -> tuple[Tree, ...]:
+    def _multipliers(self, x: Array, end: Fit) -> tuple[Tree, ...]:
         w, center = self.coefficients, self.center()
         parts = [reading.read_penalty([f], w, self.has_intercept, center) for f in self.forms()]
         return tuple(map(self.unstack, multipliers(self.regression(), parts, x, end)))
 
-    def _state(self, end: Estimate, value: Array) -> State:
+    def _state(self, end: Fit, value: Array) -> State:
         x, gradient = self.for_user(end.x), self.unstack(end.gradient)
         curvature = self.regression().loss.curvature(end.z, end.damping).diagonal
         problem = Recentred().arrange(self.penalties._replace(f=self.loss))

@@ -22,7 +22,7 @@ from prisma_jax.solver.loop import Check, Occasion, Stage
 from prisma_jax.solver.options import default_tol, residual_tol
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination.checks import Findings
-from prisma_jax.solver.termination.decrement import Estimate
+from prisma_jax.solver.termination.decrement import DecrementRule
 from prisma_jax.solver.termination.errors import Criteria
 
 # Short of this residual a first-order dual point can be huge along directions that cancel, and
@@ -87,7 +87,7 @@ def stage(
             return (best.error <= tol) & (gap <= tol / 2)
         aim = tol * (residual_tol(tol.dtype) / default_tol(tol.dtype))
         done = (best.error <= tol) & (best.errors.residual <= aim)
-        if criteria.estimate is Estimate.RADIUS:  # the test that follows needs no decrement
+        if criteria.rule is DecrementRule.RADIUS:  # the test that follows needs no decrement
             allowed = kkt.OBJECTIVE * tol * tree.positive_or(abs(best.value), 0)
             done |= (best.merit * model.unknowns * energy <= allowed) & (best.errors.primal <= tol)
         return done

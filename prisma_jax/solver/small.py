@@ -23,11 +23,11 @@ from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
 from prisma_jax.solver import rays
 from prisma_jax.solver.chosen import Still
+from prisma_jax.solver.derivatives.sensitivity import Answer, Frame, differentiate
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.options import residual_tol
 from prisma_jax.solver.resumable import read_x
-from prisma_jax.solver.sensitivity import Answer, Frame, differentiate
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination.gap import duality_gap
@@ -40,7 +40,7 @@ _NEAR = 1e-3
 _MOST_IN_TURN = 2**15
 
 
-class Earlier(NamedTuple):
+class _WarmStart(NamedTuple):
     """A warm start, read. A cold one has the same shapes, and so the same compilation."""
 
     x: Tree
@@ -72,23 +72,23 @@ class Small(Task):
     def in_turn(self) -> bool:
         return sum(np.size(leaf) for leaf in jax.tree.leaves(self)) <= _MOST_IN_TURN
 
-    def read_state(self, state: State | None, result: Solution | None) -> Earlier:
+    def read_state(self, state: State | None, result: Solution | None) -> _WarmStart:
         x, has_h = read_x(state, self.x0), self.problem.h is not None
         like = jax.eval_shape(self.problem.images, self.x0) + (self.x0,) * has_h
         if state is None or not tree.same_shapes(y := state.u + (state.v,) * has_h, like):
             y = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-            return Earlier(x, y, np.False_, None)
+            return _WarmStart(x, y, np.False_, None)
         y = jax.tree.map(lambda old, new: old.astype(new.dtype), y, like)
         is_own = result is None and isinstance(state.memory, dict) and "iterate" in state.memory
-        return Earlier(x, y, np.True_, state.memory if is_own else None)
+        return _WarmStart(x, y, np.True_, state.memory if is_own else None)
 
-    def start(self, earlier: Earlier) -> Earlier:
+    def start(self, earlier: _WarmStart) -> _WarmStart:
         return earlier
 
     def stages(self) -> Sequence[StageMaker]:
         return (self._newton,)
 
-    def _first(self, model: Explicit, earlier: Earlier) -> Iterate:
+    def _first(self, model: Explicit, earlier: _WarmStart) -> Iterate:
         x, y = tree.to_vector(earlier.x), model.join(earlier.y)
         sound = jnp.isfinite(sum(kernels.reduced([x**2, y**2])))
         x, y = in_domain(model, tree.where(sound, earlier.x, self.x0)), jnp.where(sound, y, 0)
@@ -100,7 +100,7 @@ class Small(Task):
             return fresh
         return tree.where(earlier.memory["resumes"] & sound, kernels.unpack(stored, fresh), fresh)
 
-    def _newton(self, earlier: Earlier, steps: Array, tol: Array) -> Stage:
+    def _newton(self, earlier: _WarmStart, steps: Array, tol: Array) -> Stage:
         model = Explicit(self.problem, self.x0)
         first, one_step = self._first(model, earlier), jax.jit(lambda s, tol: step(model, s, tol))
         unknown = jnp.full_like(tol, jnp.inf)

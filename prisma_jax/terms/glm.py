@@ -55,7 +55,7 @@ class Loss(Pytree):
 
     def value(self, z: Array) -> Array:
         """The value less ``infimum``."""
-        return self.mismatch(z, jnp.zeros_like(z))
+        return self.fenchel_young(z, jnp.zeros_like(z))
 
     def infimum(self) -> Array:
         return jnp.zeros((), self.weight.dtype)
@@ -71,7 +71,7 @@ class Loss(Pytree):
         """A point near θ at which the conjugate is finite."""
         return theta
 
-    def mismatch(self, z: Array, theta: Array) -> Array:
+    def fenchel_young(self, z: Array, theta: Array) -> Array:
         """loss(z) + loss*(θ) − ⟨θ, z⟩ ≥ 0 for an admissible θ, in a form that cancels little."""
         raise NotImplementedError
 
@@ -83,7 +83,7 @@ class Squares(Loss):
     def curvature(self, z: Array, damping: Array) -> Curvature:
         return Curvature(self.weight)
 
-    def mismatch(self, z: Array, theta: Array) -> Array:
+    def fenchel_young(self, z: Array, theta: Array) -> Array:
         return total(self.weight * (z - self.target - ratio(theta, self.weight)) ** 2) / 2
 
 
@@ -101,7 +101,7 @@ class Huber(Loss):
     def admissible(self, theta: Array) -> Array:
         return jnp.clip(theta, -self.weight * self.delta, self.weight * self.delta)
 
-    def mismatch(self, z: Array, theta: Array) -> Array:
+    def fenchel_young(self, z: Array, theta: Array) -> Array:
         slope = jnp.clip(z - self.target, -self.delta, self.delta)
         miss = slope - ratio(theta, self.weight)
         return total(self.weight * miss * (miss / 2 + (z - self.target - slope)))
@@ -121,7 +121,7 @@ class Logistic(Loss):
     def value(self, z: Array) -> Array:
         return total(self.weight * jax.nn.softplus(-self.target * z))
 
-    def mismatch(self, z: Array, theta: Array) -> Array:
+    def fenchel_young(self, z: Array, theta: Array) -> Array:
         margin, wrong = self.target * z, ratio(-self.target * theta, self.weight)
         entropy = x_log_x(wrong) + _rest_log_rest(wrong)
         return total(self.weight * (jax.nn.softplus(-margin) + wrong * margin + entropy))
@@ -141,7 +141,7 @@ class Poisson(Loss):
     def admissible(self, theta: Array) -> Array:
         return jnp.maximum(theta, -self.weight * self.target)
 
-    def mismatch(self, z: Array, theta: Array) -> Array:
+    def fenchel_young(self, z: Array, theta: Array) -> Array:
         z, rate = self._counted(z), self.target + ratio(theta, self.weight)
         away = z - jnp.log(jnp.where(rate > 0, rate, 1))
         parts = jnp.where(rate > 0, rate * (jnp.expm1(away) - away), jnp.exp(z))
@@ -169,7 +169,7 @@ class Softmax(Loss):
         total = jnp.sum(others, 1, keepdims=True)
         return self._balanced(others * jnp.minimum(ratio(self.weight, total), 1))
 
-    def mismatch(self, z: Array, theta: Array) -> Array:
+    def fenchel_young(self, z: Array, theta: Array) -> Array:
         logs, others = log_shares(z), jnp.where(self.target, 0, ratio(theta, self.weight))
         wrong = jnp.sum(others, 1, keepdims=True)
         on_label = _rest_log_rest(wrong) - (1 - wrong) * logs
@@ -211,9 +211,9 @@ class OfAffine(Loss):
         scale = self.weight * self.factor
         return scale * self.inner.admissible(ratio(theta, scale))
 
-    def mismatch(self, z: Array, theta: Array) -> Array:
+    def fenchel_young(self, z: Array, theta: Array) -> Array:
         theta = ratio(theta, self.weight * self.factor)
-        return self.weight * self.inner.mismatch(self._image(z), theta)
+        return self.weight * self.inner.fenchel_young(self._image(z), theta)
 
     def _image(self, z: Array) -> Array:
         return self.factor * z - self.target

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
+from prisma_jax.solver.derivatives.implicit import optimal_value, stationary_point, with_tangent
 
 
 def lagrangian(p, x):

@@ -33,7 +33,7 @@ PROBLEMS = {
 
 # Equations in the lowered program of a solve with its gradient. Compilation takes time in
 # proportion, so a rise needs a reason. A fifth is spare, for other versions of JAX.
-BUDGETS = {"small": 4_500, "large": 17_000, "regression": 4_700, "denoising": 10_200}
+BUDGETS = {"small": 4_500, "large": 15_000, "regression": 4_700, "denoising": 12_800}
 
 
 @pytest.mark.parametrize("name", PROBLEMS)

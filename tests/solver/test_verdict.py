@@ -88,6 +88,14 @@ def test_a_flat_valley_is_found_among_many_correlated_unknowns(dtype, apart, pro
 
 
 @slow
+def test_a_regression_with_nearly_collinear_columns_has_no_wrong_gradient():
+    """With seeds 14 and 216, a linear solve that stops at a small residual is over 10% off."""
+    findings = hunt("lasso, as a regression", "float32", [*range(100), 216])
+    assert not [found for found in findings if found.false or found.wrong_slope]
+    assert np.mean([np.isfinite(found.slope_error) for found in findings]) > 0.5
+
+
+@slow
 def test_a_flat_valley_is_found_among_many_uncentred_features():
     findings = hunt("lasso", "float64", range(15, 25), size="large", gradients=False)
     assert all(found.status == pj.Status.CONVERGED and not found.false for found in findings)

@@ -9,7 +9,7 @@ from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, E
 from prisma_jax.core import tree
 from prisma_jax.core.tree import times
 from prisma_jax.prox.arguments import direction
-from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
+from prisma_jax.solver.derivatives.implicit import optimal_value, stationary_point, with_tangent
 
 
 class _Face(NamedTuple):

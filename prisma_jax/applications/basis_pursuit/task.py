@@ -23,7 +23,7 @@ from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree, times
 from prisma_jax.methods.method import Method
-from prisma_jax.solver.derivative import with_tangent
+from prisma_jax.solver.derivatives.implicit import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
 from prisma_jax.solver.solution import Solution

@@ -16,7 +16,7 @@ from prisma_jax.applications.completion import certificate, selection, sphere
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.applications.completion.problem import CompletionProblem, Record
 from prisma_jax.core import tree
-from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
+from prisma_jax.solver.derivatives.implicit import optimal_value, stationary_point, with_tangent
 from prisma_jax.solver.loop import Run
 
 # The relative residual of the linear solve, by precision. Going further mostly fits the error of

@@ -18,7 +18,7 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods import anderson
 from prisma_jax.methods.method import Method
-from prisma_jax.solver.derivative import stationary_point
+from prisma_jax.solver.derivatives.implicit import stationary_point
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # The step ignores the constraints' curvature, which can double that of a coupled node's cost.

@@ -22,7 +22,7 @@ from prisma_jax.core.jax_internals import devices
 from prisma_jax.core.pytree import static
 from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods.method import Method
-from prisma_jax.solver.derivative import with_tangent
+from prisma_jax.solver.derivatives.implicit import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Run, Stage
 from prisma_jax.solver.solution import Solution
@@ -43,7 +43,7 @@ PATIENCE = 100, 400
 LEAST_COSINE = 0.3
 
 
-class Plan(NamedTuple):
+class Ladder(NamedTuple):
     """The ranks to search at, then whether to take convex steps; and the width of the answer."""
 
     ranks: tuple[int, ...]
@@ -59,21 +59,23 @@ class Plan(NamedTuple):
         return [stage for width, same in by_width for stage in (*same, ("select", width))]
 
 
-def plan(shape: tuple[int, int], rank: int | None, chosen: bool, convex: bool, lazy: bool) -> Plan:
+def plan(
+    shape: tuple[int, int], rank: int | None, chosen: bool, convex: bool, lazy: bool
+) -> Ladder:
     """The plan for a ``rank``, a ``chosen`` method, or the default, which may end ``convex``.
 
     The middle rank is worth having only where stages are ``lazy``: compiled if they are reached.
     """
     enough = min(shape) + 1  # no optimum needs more than min(m, n) columns
     if chosen:
-        return Plan((), True, enough)
+        return Ladder((), True, enough)
     if rank is not None:
-        return Plan((rank,), False, rank)
+        return Ladder((rank,), False, rank)
     first, last = min(FIRST_RANK, enough), min(LAST_RANK, enough)
     if last == first or sum(shape) <= FEW_NODES:
-        return Plan((first,), convex, enough if convex else last)
+        return Ladder((first,), convex, enough if convex else last)
     middle = (MIDDLE_RANK,) * (lazy and last == LAST_RANK)
-    return Plan((first, *middle, last), convex, enough if convex else last)
+    return Ladder((first, *middle, last), convex, enough if convex else last)
 
 
 @functools.partial(jax.jit, static_argnames="columns")
@@ -109,7 +111,7 @@ class CompletionTask(Task):
     problem: CompletionProblem
     method: Method | None
     max_steps: Array
-    plan: Plan = static()
+    plan: Ladder = static()
     result_type: Any = static()
     name: ClassVar[str] = "a completion"
     state_type: ClassVar[Any] = CompletionState

@@ -30,7 +30,7 @@ _SHARES, _MULTIPLE, _SMALLEST = (1 / 4, 1 / 2, 3 / 4), 16, 256
 _PADDING = 1 / math.e
 
 
-class Block(NamedTuple):
+class _Bundle(NamedTuple):
     """Some whole components, padded to ``size`` variables."""
 
     variables: np.ndarray
@@ -47,7 +47,7 @@ class Block(NamedTuple):
         return block
 
 
-def find_blocks(task: CovarianceTask, warm_start: Any, settings: Options) -> list[Block]:
+def find_blocks(task: CovarianceTask, warm_start: Any, settings: Options) -> list[_Bundle]:
     """The blocks to solve; none if the problem is better solved whole, or has to be."""
     n, numbers = len(task.S), jax.tree.leaves((task, settings))
     if n <= LARGE or task.method is not None or any(map(inputs.stays, numbers)) or not is_eager():
@@ -90,7 +90,7 @@ def _labels(linked: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _pack(labels: np.ndarray, counts: np.ndarray, sizes: list[int]) -> list[Block]:
+def _pack(labels: np.ndarray, counts: np.ndarray, sizes: list[int]) -> list[_Bundle]:
     """From the largest down, put each component in the first block that has room for it."""
     place, chosen = np.full_like(counts, -1), []
     room: list[int] = []
@@ -103,13 +103,13 @@ def _pack(labels: np.ndarray, counts: np.ndarray, sizes: list[int]) -> list[Bloc
         place[label], room[index] = index, room[index] - count
     members = (np.flatnonzero(place[labels] == index) for index in range(len(chosen)))
     return [
-        Block(variables, labels[variables, None] == labels[variables], size)
+        _Bundle(variables, labels[variables, None] == labels[variables], size)
         for variables, size in zip(members, chosen, strict=True)
     ]
 
 
 def solve_blocks(
-    task: CovarianceTask, blocks: list[Block], warm_start: Any, settings: Options, throw: bool
+    task: CovarianceTask, blocks: list[_Bundle], warm_start: Any, settings: Options, throw: bool
 ) -> Any:
     """The result of ``task``, put together from those of its ``blocks``."""
     S = np.asarray(task.S)
@@ -141,7 +141,7 @@ def solve_blocks(
     return jax.device_put(joined._replace(x=x, covariance=covariance, state=state, history=history))
 
 
-def _restrict(warm_start: Any, block: Block) -> Any:
+def _restrict(warm_start: Any, block: _Bundle) -> Any:
     if isinstance(warm_start, Solution):
         x = block.take(warm_start.x, 1 / _PADDING)
         return warm_start._replace(x=x, state=_restrict(warm_start.state, block))

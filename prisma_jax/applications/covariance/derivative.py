@@ -16,7 +16,7 @@ from prisma_jax.core import tree
 from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.rounding import eps
 from prisma_jax.linalg.krylov import Operator, minres
-from prisma_jax.solver.derivative import optimal_value
+from prisma_jax.solver.derivatives.implicit import optimal_value
 from prisma_jax.solver.loop import Run
 
 # X is accurate to about √(gap / n). The linear solve aims this much lower.

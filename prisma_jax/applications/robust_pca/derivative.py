@@ -12,7 +12,7 @@ from jax import Array, lax
 from prisma_jax import prox
 from prisma_jax.applications.robust_pca.problem import RobustPCAProblem, RobustPCAState
 from prisma_jax.core import tree
-from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
+from prisma_jax.solver.derivatives.implicit import optimal_value, stationary_point, with_tangent
 
 # The equation holds for any β. This share of the natural one makes the linear solve quickest.
 _BETA_SHARE = 0.1

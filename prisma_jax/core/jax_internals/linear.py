@@ -20,7 +20,7 @@ _linear = Primitive("prisma_jax_linear")
 _linear.multiple_results = True
 
 
-class Direction(NamedTuple):
+class Mode(NamedTuple):
     """A map or its transpose. Its functions must capture no tracer: put every array in ``params``.
 
     Attributes:
@@ -38,7 +38,7 @@ class Direction(NamedTuple):
     inverts: bool = False
 
 
-def linear(forth: Direction, back: Direction, params: Tree, x: Tree) -> Tree:
+def linear(forth: Mode, back: Mode, params: Tree, x: Tree) -> Tree:
     """``forth.apply(params, x)``, whose transpose is ``back.apply``."""
     leaves, structure = jax.tree.flatten(params)
     outputs = _linear.bind(
@@ -58,7 +58,7 @@ class _Flat:
         self.apply, self.drift, self.shapes, self.inverts = apply, drift, shapes, inverts
 
 
-def _flat(direction: Direction, structure: Any, source: Tree) -> _Flat:
+def _flat(direction: Mode, structure: Any, source: Tree) -> _Flat:
     domain: Any = jax.tree.structure(source)
     image: Any = jax.tree.structure(direction.like)
 

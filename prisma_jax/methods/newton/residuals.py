@@ -11,7 +11,7 @@ from prisma_jax.methods.newton.model import Hessian, Model
 from prisma_jax.methods.newton.scale import Scale
 
 
-class Point(NamedTuple):
+class Evaluation(NamedTuple):
     """x with f's derivatives there; and z with an exact subgradient y of G there."""
 
     x: Array
@@ -58,7 +58,7 @@ class _Sums(NamedTuple):
     at_origin: Array  # the work of the move of x that the gradient's rounding would cause
 
 
-def residuals(model: Model, scale: Scale, point: Point) -> Residuals:
+def residuals(model: Model, scale: Scale, point: Evaluation) -> Residuals:
     """Measure how far ``point`` is from a solution."""
     (weights, steps, energy), (x, smooth, gradient, hessian, z, y) = scale, point
     image, image_size, adjoint = model.image(x), model.image_size(x), model.pull(y)

@@ -28,7 +28,7 @@ from prisma_jax.methods import kkt
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.newton import direction, schedule
 from prisma_jax.methods.newton.model import Factors, Hessian, Model
-from prisma_jax.methods.newton.residuals import Point, residuals
+from prisma_jax.methods.newton.residuals import Evaluation, residuals
 from prisma_jax.methods.newton.scale import Sample
 from prisma_jax.methods.newton.schedule import Iterate
 
@@ -78,7 +78,7 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
     z, J = model.linearised_prox(w, steps)
     y, inside = model.subgradient(w, z, steps), model.through_h(local | s.extends, z, s.x)
     (value, gradient), hessian = model.smooth(inside), model.hessian(inside, weights)
-    point = Point(inside, value, gradient, hessian, z, y)
+    point = Evaluation(inside, value, gradient, hessian, z, y)
     found = residuals(model, s.scale, point)
 
     decides = local & (found.errors.residual <= tol)  # then only the decrement is left to pass

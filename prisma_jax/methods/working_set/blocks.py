@@ -11,7 +11,7 @@ from prisma_jax.core import rounding
 from prisma_jax.core.jax_internals.native import entry, put, row_sums
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.design import Sparse
-from prisma_jax.methods.working_set.model import Model
+from prisma_jax.methods.working_set.model import Subproblem
 
 
 class Column(NamedTuple):
@@ -73,7 +73,7 @@ class Blocks(NamedTuple):
     mass: Any  # the sums of θ and of H, for sparse centring
 
     @classmethod
-    def of(cls, model: Model, kept: Array) -> tuple["Blocks", Array]:
+    def of(cls, model: Subproblem, kept: Array) -> tuple["Blocks", Array]:
         """Also which blocks have a ``kept`` column."""
         design, penalty, groups = model.design, model.penalty, model.penalty.groups
         theta, curvature = model.theta[:, 0], model.curvature.diagonal[:, 0]

@@ -19,7 +19,7 @@ from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.jax_internals.native import entry, listed, put, row_sums
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.methods.working_set.blocks import Blocks, Image
-from prisma_jax.methods.working_set.model import Minimiser, Model
+from prisma_jax.methods.working_set.model import Minimiser, Subproblem
 
 # The dimension of the subspace. One less takes a quarter more sweeps, and more take no fewer.
 _DIRECTIONS = 3
@@ -59,7 +59,7 @@ class _Sums(NamedTuple):
     curvatures: Array  # the penalty's
 
 
-def minimise(model: Model, kept: Array, forcing: Array, visits: Array) -> Minimiser:
+def minimise(model: Subproblem, kept: Array, forcing: Array, visits: Array) -> Minimiser:
     """``descent.minimise`` on the ``kept`` columns, in at most so many ``visits`` to a column.
 
     It takes one task, and no bounds together with groups.
@@ -159,8 +159,8 @@ def _visit(
 
     def pull(j: Array, state: Tree) -> Tree:
         c, shift = data.column(j), entry(point.shift, j)
-        force = c.slope + data.dot(j, point.image) + (0 if c.l2 is None else c.l2 * (c.x + shift))
-        new = jnp.clip(-c.x, shift - step * (force + c.l1), shift - step * (force - c.l1))
+        slope = c.slope + data.dot(j, point.image) + (0 if c.l2 is None else c.l2 * (c.x + shift))
+        new = jnp.clip(-c.x, shift - step * (slope + c.l1), shift - step * (slope - c.l1))
         trial = put(state[0], c.clip(new), j)
         return trial, state[1] + (c.x + entry(trial, j)) ** 2
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from prisma_jax.core import rounding, tree
 from prisma_jax.linalg.krylov import minres
 from prisma_jax.methods.momentum import restarted
-from prisma_jax.methods.working_set.model import Minimiser, Model
+from prisma_jax.methods.working_set.model import Minimiser, Subproblem
 from prisma_jax.methods.working_set.sums import sums
 
 # The curvature in use falls by this factor with each step, so that it follows the support's. It
@@ -35,7 +35,7 @@ class _Accelerated(NamedTuple):
     steps: Array
 
 
-def minimise(model: Model, forcing: Array) -> Minimiser:
+def minimise(model: Subproblem, forcing: Array) -> Minimiser:
     """Go on until the residual falls to the share ``forcing`` of the first, or to rounding."""
     design, penalty, noise, gradient = model.design, model.penalty, model.noise, model.gradient()
     scale = model.scale(design.squares(model.curvature.diagonal))

@@ -98,7 +98,7 @@ def duality_gap(
         rest += jnp.sum(slip * (abs(gradient[-1]) + mass * slip))
 
     def gap_at(scale: Array) -> Array:
-        return jnp.maximum(problem.loss.mismatch(z, scale * theta) + rest, 0)
+        return jnp.maximum(problem.loss.fenchel_young(z, scale * theta) + rest, 0)
 
     # An error that stays among the subgradients costs nothing.
     room = jnp.maximum(jnp.minimum(s * own - low, high - s * own), 0)

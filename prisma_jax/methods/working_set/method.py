@@ -16,7 +16,7 @@ from prisma_jax.linalg.design import times_sparse
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.working_set import coordinates, descent, newton
 from prisma_jax.methods.working_set.gap import duality_gap
-from prisma_jax.methods.working_set.model import Minimiser, Model, prediction_errors
+from prisma_jax.methods.working_set.model import Minimiser, Subproblem, prediction_errors
 from prisma_jax.methods.working_set.plan import FIRST_ORDER, plan, suits_coordinates, visits
 from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.methods.working_set.sums import count, sums
@@ -43,7 +43,7 @@ _CRAWL = 1e-3
 _DECREASE, _SHORTEST = 0.01, 2.0**-40
 
 
-class Estimate(NamedTuple):
+class Fit(NamedTuple):
     """The method's state. Values are measured from the loss's infimum."""
 
     x: Array
@@ -62,7 +62,7 @@ class Estimate(NamedTuple):
     has_stepped: Array
 
 
-def first_estimate(problem: Regression, x: Array, hint: Array, has_hint: Array) -> Estimate:
+def first_fit(problem: Regression, x: Array, hint: Array, has_hint: Array) -> Fit:
     """The better of ``x`` and the origin. ``hint`` may stand in for the gradient at ``x``."""
     design, loss, penalty = problem.design, problem.loss, problem.penalty
     x, origin = penalty.feasible(x), penalty.feasible(jnp.zeros_like(x))
@@ -76,7 +76,7 @@ def first_estimate(problem: Regression, x: Array, hint: Array, has_hint: Array) 
     theta, one, order = loss.gradient(z), jnp.ones_like(value), plan(problem)
     error = _rounding(problem, x, theta, value)[0]
     skips = order[0] == FIRST_ORDER and len(order) > 1 and ~native.is_available()
-    return Estimate(
+    return Fit(
         x=x,
         z=z,
         gradient=lanes.when(stale, lambda: problem.gradient(x, theta), hint),
@@ -102,7 +102,7 @@ class WorkingSet(Method):
     count: int = static()
     columns: int = static()
 
-    def place(self, state: Estimate) -> Array:
+    def place(self, state: Fit) -> Array:
         """The first solver, from the state's on, that has room for the support."""
         place = state.solver
         for index, width in enumerate(self.order):
@@ -112,19 +112,19 @@ class WorkingSet(Method):
                 )
         return place
 
-    def is_idle(self, state: Estimate) -> Array:
+    def is_idle(self, state: Fit) -> Array:
         return state.idle >= _PATIENCE
 
-    def stalled(self, state: Estimate) -> Array:
+    def stalled(self, state: Fit) -> Array:
         return (self.place(state) >= self.count) | self.is_idle(state)
 
-    def step(self, problem: Regression, state: Estimate) -> Estimate:
+    def step(self, problem: Regression, state: Fit) -> Fit:
         # In turn, each lane pays for its own steps, and one that has finished for none.
         return lanes.in_turn(_step_if_needed, (self, problem, state))
 
 
 @jax.jit
-def _step_if_needed(arguments: tuple[WorkingSet, Regression, Estimate]) -> Estimate:
+def _step_if_needed(arguments: tuple[WorkingSet, Regression, Fit]) -> Fit:
     method, problem, state = arguments
     needed = (state.error > method.tol) & ~method.stalled(state)
     return lax.cond(needed, lambda: _step(method, problem, state), lambda: state)
@@ -142,7 +142,7 @@ class _Descent(NamedTuple):
     forcing: Array  # the share to which the slopes' error is still to be cut
 
 
-def _descend(method: WorkingSet, problem: Regression, state: Estimate) -> _Descent:
+def _descend(method: WorkingSet, problem: Regression, state: Fit) -> _Descent:
     """Newton steps on one working set, until its slopes are accurate enough."""
     loss, (minimise, is_whole) = problem.loss, _solver(method, problem, state)
     # The gap is about the slopes' relative error. Rounding blurs a model's value at √eps of that.
@@ -174,8 +174,8 @@ def _descend(method: WorkingSet, problem: Regression, state: Estimate) -> _Desce
 
 
 def _solver(
-    method: WorkingSet, problem: Regression, state: Estimate
-) -> tuple[Callable[[Model, Array], Minimiser], Array]:
+    method: WorkingSet, problem: Regression, state: Fit
+) -> tuple[Callable[[Subproblem, Array], Minimiser], Array]:
     """The state's solver on a new working set; and whether that has all that is about to move."""
     design, order = problem.design, method.order[: method.count]
     # The margin may rank a true violation below columns that are tied with the support.
@@ -186,7 +186,7 @@ def _solver(
     score = score if design.mean is None else score.at[-1].set(jnp.inf)
     least = _threshold(score, state.used + _NEWCOMERS)
 
-    def by_newton(width: int, model: Model, forcing: Array) -> Minimiser:
+    def by_newton(width: int, model: Subproblem, forcing: Array) -> Minimiser:
         share = jnp.minimum(method.tol, state.error**2) / 10
         if width == method.columns:
             return newton.minimise(model, problem.fixed, share)
@@ -195,13 +195,13 @@ def _solver(
         placed = jnp.zeros_like(model.x).at[index].set(found.x, mode="promise_in_bounds")
         return found._replace(x=placed)
 
-    def by_coordinates(model: Model, forcing: Array) -> Minimiser:
+    def by_coordinates(model: Subproblem, forcing: Array) -> Minimiser:
         budgets = jnp.array([visits(design, width) for width in method.order], score.dtype)
         following = method.place(state._replace(solver=state.solver + 1))
         budget = budgets.at[following].get(mode="clip")
         return coordinates.minimise(model, score >= least, forcing, budget)
 
-    def by_first_order(model: Model, forcing: Array) -> Minimiser:
+    def by_first_order(model: Subproblem, forcing: Array) -> Minimiser:
         if not suits_coordinates(problem):
             return descent.minimise(model, forcing)
         return lax.cond(native.is_available(), by_coordinates, descent.minimise, model, forcing)
@@ -212,7 +212,7 @@ def _solver(
     return functools.partial(lax.switch, branch, list(solvers.values())), is_whole
 
 
-def _step(method: WorkingSet, problem: Regression, state: Estimate) -> Estimate:
+def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
     # Where lanes are not taken in turn they share a solver, so that only that one runs.
     state = state._replace(solver=jnp.minimum(lanes.largest(method.place(state)), method.count - 1))
     if (reduction := problem.reduction) is not None:  # after the first step, refine

@@ -27,7 +27,7 @@ class Minimiser(NamedTuple):
     done: Array  # false if the steps ran out
 
 
-class Model(NamedTuple):
+class Subproblem(NamedTuple):
     """⟨θ, A·d⟩ + ⟨A·d, H·A·d⟩/2 + ⟨tilt, w⟩ + penalty(w), where d = w − x."""
 
     design: Design
@@ -38,11 +38,11 @@ class Model(NamedTuple):
     x: Array
     noise: Array  # the rounding of each entry of the slope
 
-    def on_columns(self, index: Array) -> "Model":
+    def on_columns(self, index: Array) -> "Subproblem":
         """The model when the other rows of x are zero."""
         tilt, x, noise = jax.tree.map(lambda part: part[index], (self.tilt, self.x, self.noise))
         design, penalty = self.design.columns(index), self.penalty.rows(index)
-        return Model(design, self.theta, self.curvature, tilt, penalty, x, noise)
+        return Subproblem(design, self.theta, self.curvature, tilt, penalty, x, noise)
 
     def gradient(self) -> Array:
         """Of the smooth part, at x."""

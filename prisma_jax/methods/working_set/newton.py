@@ -17,7 +17,7 @@ from jax import Array
 from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.working_set.hessian import ByColumns, Hessian, cheapest
-from prisma_jax.methods.working_set.model import Minimiser, Model
+from prisma_jax.methods.working_set.model import Minimiser, Subproblem
 from prisma_jax.methods.working_set.penalty import Penalty
 from prisma_jax.methods.working_set.sums import sums
 
@@ -86,7 +86,7 @@ def _ceiling(model: _Quadratic) -> Array:
     )
 
 
-def minimise(whole: Model, G: Hessian | None, share: Array) -> Minimiser:
+def minimise(whole: Subproblem, G: Hessian | None, share: Array) -> Minimiser:
     """Go on until each entry of the slope is right but for this ``share`` of it, and rounding.
 
     ``G`` is the Hessian if it is known already.

@@ -48,32 +48,34 @@ class Groups(NamedTuple):
 
 
 class Root(NamedTuple):
-    """R, where R·Rᵀ is the derivative of a proximal step in the force that drives it.
+    """R, where R·Rᵀ is the derivative of a proximal step in the slope that drives it.
 
-    R = diag(scale)·(I + Σ v·vᵀ), with a vector v for each group, of which ``bend`` is the sum.
+    R = diag(scale)·(I + Σ v·vᵀ), with a vector v for each group, of which ``radial`` is the sum.
     """
 
     scale: Array  # zero where the step ends on a kink or a bound
-    bend: Array | None
+    radial: Array | None
     groups: Groups | None
 
     def times(self, y: Array) -> Array:
-        return self.scale * self._bent(y, self.bend)
+        return self.scale * self._updated(y, self.radial)
 
     def back(self, y: Array) -> Array:
         """Rᵀ·y, for a y that may have a further axis."""
-        return self._bent(_along(self.scale, y) * y, self.bend)
+        return self._updated(_along(self.scale, y) * y, self.radial)
 
     def undo(self, y: Array) -> Array:
         """R⁺·y."""
-        if self.groups is None or self.bend is None:
+        if self.groups is None or self.radial is None:
             return ratio(y, self.scale)
-        return self._bent(ratio(y, self.scale), -self.bend / (1 + self.groups.total(self.bend**2)))
+        return self._updated(
+            ratio(y, self.scale), -self.radial / (1 + self.groups.total(self.radial**2))
+        )
 
-    def _bent(self, y: Array, left: Array | None) -> Array:
-        if self.groups is None or self.bend is None or left is None:
+    def _updated(self, y: Array, left: Array | None) -> Array:
+        if self.groups is None or self.radial is None or left is None:
             return y
-        return y + _along(left, y) * self.groups.total(_along(self.bend, y) * y)
+        return y + _along(left, y) * self.groups.total(_along(self.radial, y) * y)
 
 
 def _along(values: Array, like: Array) -> Array:
@@ -181,8 +183,8 @@ class Penalty(Pytree):
         u, extra = ratio(x, size), ratio(steps * groups.weight, size)
         kept = groups.total(u**2 * jnp.where(smooth, shrink / (shrink + extra), 1))
         v = u * jnp.sqrt(ratio(jnp.where(smooth, extra / (shrink + extra), 0), kept))
-        bend = v / jnp.sqrt(1 + jnp.sqrt(1 + groups.total(v**2)))
-        return Root(jnp.where(smooth, jnp.sqrt(steps / (shrink + extra)), 0), bend, groups)
+        radial = v / jnp.sqrt(1 + jnp.sqrt(1 + groups.total(v**2)))
+        return Root(jnp.where(smooth, jnp.sqrt(steps / (shrink + extra)), 0), radial, groups)
 
     def _shrink(self, steps: Array) -> Array:
         return jnp.ones_like(steps) if self.l2 is None else 1 + steps * self.l2

@@ -12,7 +12,7 @@ from prisma_jax.core.pytree import Pytree
 from prisma_jax.linalg.design import Design
 from prisma_jax.methods.working_set.hessian import ByColumns
 from prisma_jax.methods.working_set.kinks import Kink
-from prisma_jax.methods.working_set.model import Model
+from prisma_jax.methods.working_set.model import Subproblem
 from prisma_jax.methods.working_set.penalty import Penalty
 from prisma_jax.methods.working_set.reduction import Reduction
 from prisma_jax.terms.glm import Loss
@@ -69,7 +69,7 @@ class Regression(Pytree):
         sizes = self.design.size[:, None] * jnp.sqrt(row_sums(theta.T**2)[0])[None]
         return rounding.eps(theta) * sizes
 
-    def model(self, x: Array, z: Array, damping: Array, gradient: Any = None) -> Model:
+    def model(self, x: Array, z: Array, damping: Array, gradient: Any = None) -> Subproblem:
         """To second order at x. ``damping`` is ``Loss.curvature``'s; kinks need ``gradient``."""
         theta, penalty, tilt = self.loss.gradient(z), self.penalty, None
         if self.smooth is not None:
@@ -80,4 +80,4 @@ class Regression(Pytree):
             penalty, own = kink.one_sided(penalty, x, gradient + self.penalty.gradient(x))
             tilt = own if tilt is None else tilt + own
         curvature = self.loss.curvature(z, damping)
-        return Model(self.design, theta, curvature, tilt, penalty, x, self.noise(theta))
+        return Subproblem(self.design, theta, curvature, tilt, penalty, x, self.noise(theta))

@@ -22,9 +22,9 @@ from prisma_jax.solver.loop import Check, Occasion
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination import errors, gap, residuals
-from prisma_jax.solver.termination.decrement import Estimate
-from prisma_jax.solver.termination.errors import Criteria, Tested
-from prisma_jax.solver.termination.residuals import Residuals
+from prisma_jax.solver.termination.decrement import DecrementRule
+from prisma_jax.solver.termination.errors import Criteria, FullTest
+from prisma_jax.solver.termination.residuals import Conditions
 from prisma_jax.terms.composed import Composed
 
 # The decrement may take this many products, and one more for every so many steps so far.
@@ -55,24 +55,24 @@ class Findings(NamedTuple):
     merit: Array  # what a method should bring down
 
 
-def estimate_for(problem: Problem, like: Tree) -> Estimate:
+def rule_for(problem: Problem, like: Tree) -> DecrementRule:
     """Truncated for an image, and by radius for a linear f over a cone of matrices.
 
     An image has a penalty on a stencil or a transform. If f has a matrix product, as a regression
     with several outputs does, the penalty must look along both axes, as total variation does.
     """
     if not any(sum(n > _NARROW for n in leaf.shape) > 1 for leaf in jax.tree.leaves(like)):
-        return Estimate.COMPLETE
+        return DecrementRule.COMPLETE
     penalties = (term for term in problem.g if isinstance(term, Composed) and not term.is_indicator)
     stencils = [term.image for term in penalties if is_local(term.image, like)]
     rows, pixels = sum(tree.size(jax.eval_shape(K, like)) for K in stencils), tree.size(like)
     is_large = rows > 0 and pixels > _FEW_PIXELS
     if is_large and (2 * rows > 3 * pixels or is_local(problem.smooth_value, like)):
-        return Estimate.TRUNCATED
+        return DecrementRule.TRUNCATED
     h = problem.h
     is_cone = h is not None and h.is_indicator and not is_entrywise(h, like)
     is_linear = is_cone and is_affine(problem.smooth_value, like)
-    return Estimate.RADIUS if is_linear else Estimate.COMPLETE
+    return DecrementRule.RADIUS if is_linear else DecrementRule.COMPLETE
 
 
 def first_order(
@@ -90,7 +90,7 @@ def first_order(
     """
     found = residuals.at_state(problem, state, keeps_v)
     budget = _LEAST_PRODUCTS + jnp.where(at.last, at.steps, at.steps // _STEPS_A_PRODUCT)
-    budget //= 2 if criteria.estimate is Estimate.TRUNCATED else 1  # a pass spends all of it
+    budget //= 2 if criteria.rule is DecrementRule.TRUNCATED else 1  # a pass spends all of it
     # The next step may take back an x at which f is NaN, unless f was declared smooth everywhere.
     backtracks = problem.f is not None and problem.f.lipschitz is None
     moved, broken = at.steps > 0, ~jnp.isfinite(found.smooth)
@@ -114,7 +114,7 @@ def first_order(
 def _at_point(
     problem: Problem,
     state: State,
-    found: Residuals,
+    found: Conditions,
     at: Occasion,
     criteria: Criteria,
     budget: Array | int,
@@ -150,7 +150,7 @@ def _at_point(
     waits = due & lanes.any_lane(running & ~due & ~ends)
     runs, budget = due & ~waits, jnp.where(gap_decides, 0, budget).astype(jnp.int32)
     test = functools.partial(errors.test, problem, state, found, criteria, tol, budget)
-    tested, exhausted = kernels.when(runs, test, Tested(tree.where(is_known, known, rough), no))
+    tested, exhausted = kernels.when(runs, test, FullTest(tree.where(is_known, known, rough), no))
     exhausted |= is_tight & is_rounding & (at.steps >= _PATIENCE)
     error = jnp.where(gap_decides, jnp.maximum(tested.primal, by_gap), tested.worst)
     is_told = runs | is_known | (gap_decides & ~has_rows)

@@ -14,7 +14,7 @@ from prisma_jax.methods.stacked import Stacked
 _MOST_NEWTON_STEPS = 3
 
 
-class Estimate(enum.Enum):
+class DecrementRule(enum.Enum):
     """How far conjugate gradients go, which approach the decrement from below.
 
     Images and semidefinite programmes are degenerate: many directions are flat and lead nowhere,
@@ -26,7 +26,7 @@ class Estimate(enum.Enum):
     RADIUS = "not at all: the solution is taken to lie within ‖x‖ of x"
 
 
-class Model(NamedTuple):
+class Linearisation(NamedTuple):
     """The problem near x: f's quadratic model, and G's envelope with these steps around w."""
 
     stacked: Stacked
@@ -39,19 +39,19 @@ class Model(NamedTuple):
     diagonal: Array  # about that of the model's Hessian
 
 
-class Step(NamedTuple):
+class _Gain(NamedTuple):
     move: Array
     decrement: Array
     remainder: Array  # a bound on what more products would have added to it
     products: Array
 
 
-def newton_steps(model: Model, allowed: Array, budget: Array, estimate: Estimate) -> Step:
+def newton_steps(model: Linearisation, allowed: Array, budget: Array, rule: DecrementRule) -> _Gain:
     """Damped steps, until one gains nothing, their sum passes ``allowed``, or the budget is out."""
     stacked, x, y, r, w, steps, damping, diagonal = model
     hessian = stacked.curvature(x)[1]
 
-    def solve(at: Array, slope: Array, plenty: Array, budget: Array) -> Step:
+    def solve(at: Array, slope: Array, plenty: Array, budget: Array) -> _Gain:
         envelope = stacked.smoothing(at, steps)[1]
 
         def matvec(d: Array) -> Array:
@@ -61,12 +61,12 @@ def newton_steps(model: Model, allowed: Array, budget: Array, estimate: Estimate
         move, remainder, products = conjugate_gradients(
             matvec, damping, -slope, lambda r: r / diagonal, tol=rounding.eps(w), **limits
         )
-        return Step(move, abs(slope @ move), remainder, products)
+        return _Gain(move, abs(slope @ move), remainder, products)
 
-    if estimate is Estimate.TRUNCATED:
+    if rule is DecrementRule.TRUNCATED:
         return solve(w, r, 2 * allowed, budget)._replace(remainder=0 * allowed)
 
-    def advance(carry: tuple[Step, Array]) -> tuple[Step, Array]:
+    def advance(carry: tuple[_Gain, Array]) -> tuple[_Gain, Array]:
         old, left = carry
         at = w + stacked.image(old.move)
         change = (at - stacked.prox(at, steps)) / steps - y
@@ -78,6 +78,6 @@ def newton_steps(model: Model, allowed: Array, budget: Array, estimate: Estimate
         goes_on = (new.products > 1) & (total.decrement <= allowed) & (new.remainder == 0)
         return total, jnp.where(goes_on, left - 1, 0)
 
-    none = Step(jnp.zeros_like(r), 0 * allowed, 0 * allowed, jnp.int32(0))
+    none = _Gain(jnp.zeros_like(r), 0 * allowed, 0 * allowed, jnp.int32(0))
     rounds = jnp.where(budget > 0, jnp.int32(_MOST_NEWTON_STEPS), 0)
     return lax.while_loop(lambda carry: carry[1] > 0, advance, (none, rounds))[0]

@@ -17,8 +17,8 @@ from prisma_jax.methods.start import objective_size
 from prisma_jax.methods.state import State
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.termination import decrement
-from prisma_jax.solver.termination.decrement import Estimate
-from prisma_jax.solver.termination.residuals import Residuals, balanced
+from prisma_jax.solver.termination.decrement import DecrementRule
+from prisma_jax.solver.termination.residuals import Conditions, balanced
 from prisma_jax.terms.composed import Composed
 
 # By precision: along a direction with no curvature, a slope below this share of the terms that
@@ -33,7 +33,7 @@ _AT_ZERO, _DATA = 16.0, 300.0
 class Criteria(NamedTuple):
     """What a route asks of the test."""
 
-    estimate: Estimate
+    rule: DecrementRule
     weights: Tree = None  # the Hessian of f, if that is known to be diagonal
     slack: ArrayLike = 1.0  # a true gap may be this multiple of tol, and the dual residual its root
     aim: ArrayLike = 1.0  # until the last step, the test asks for this share of tol
@@ -56,7 +56,7 @@ class Magnitudes(NamedTuple):
         return self.scaling.curvature + 1 / (self.step * self.scaling.variables**2)
 
 
-class Tested(NamedTuple):
+class FullTest(NamedTuple):
     errors: kkt.Errors
     exhausted: Array  # whether what is left of the objective's error is rounding
 
@@ -95,18 +95,18 @@ def magnitudes(
 def test(
     problem: Problem,
     state: State,
-    found: Residuals,
+    found: Conditions,
     criteria: Criteria,
     tol: Array,
     budget: Array | int,
-) -> Tested:
+) -> FullTest:
     """The four errors at ``state.x``. The decrement is zero if another error is already too large.
 
     It takes at most ``budget`` products with the Hessian.
     """
     stacked, x = Stacked(problem, state.x), tree.to_vector(state.x)
     y, z, r = stacked.join(found.y), stacked.join(found.z), tree.to_vector(found.r)
-    shares_units, eps = criteria.estimate is not Estimate.COMPLETE, rounding.eps(x)
+    shares_units, eps = criteria.rule is not DecrementRule.COMPLETE, rounding.eps(x)
     norms = state.norms if shares_units else None
     gradient = tree.to_vector(found.gradient)
     sizes = magnitudes(stacked, x, gradient, y, norms)
@@ -146,21 +146,22 @@ def test(
 
     errors = with_slack(problem, criteria, primal, dual, relative(found.fenchel_young))
     wanted = (budget > 0) & ((errors.worst <= tol) | (found.fenchel_young <= error_bound))
-    if criteria.estimate is Estimate.RADIUS:
+    if criteria.rule is DecrementRule.RADIUS:
         estimate = tree.norm(r) * tree.norm(x)
     else:
         allowed = kkt.OBJECTIVE * tol * objective + error_bound
         steps = sizes.step * (rows**2 if shares_units else stacked.tied(rows**2))
         damping = _damping(sizes, tol, allowed)
         local = z + steps * y, steps, damping, sizes.diagonal + damping
-        model, budget = decrement.Model(stacked, x, y, r, *local), jnp.int32(wanted) * budget
-        move, gain, remainder, _ = decrement.newton_steps(model, allowed, budget, criteria.estimate)
+        model = decrement.Linearisation(stacked, x, y, r, *local)
+        budget = jnp.int32(wanted) * budget
+        move, gain, remainder, _ = decrement.newton_steps(model, allowed, budget, criteria.rule)
         # A start far along a near-null direction leaves x there, and a slope too small to see then
         # costs this much.
         estimate = gain + remainder + jnp.where(is_zero, 0, abs(damping * move) @ abs(x))
     exhausted = wanted & (found.fenchel_young + estimate <= error_bound) & ~is_zero
     exhausted &= primal <= jnp.maximum(tol, rounding.slack(x))
-    return Tested(errors._replace(decrement=jnp.where(wanted, relative(estimate), 0)), exhausted)
+    return FullTest(errors._replace(decrement=jnp.where(wanted, relative(estimate), 0)), exhausted)
 
 
 def with_slack(

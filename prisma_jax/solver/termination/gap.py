@@ -21,7 +21,7 @@ from prisma_jax.linalg.krylov import scattered
 from prisma_jax.methods import kernel
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
-from prisma_jax.solver.termination.residuals import Residuals
+from prisma_jax.solver.termination.residuals import Conditions
 from prisma_jax.terms.base import Term, UnknownConjugate
 
 
@@ -51,7 +51,7 @@ def may_have_gap(problem: Problem, like: Tree) -> bool:
 
 
 def least_gap(
-    problem: Problem, state: State, found: Residuals, weights: Tree
+    problem: Problem, state: State, found: Conditions, weights: Tree
 ) -> tuple[Array, Array, Array]:
     """The least true gap; that relative to the objective; and whether it is only rounding.
 
@@ -113,7 +113,7 @@ def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgr
 
 
 def strongly_convex_gap(
-    problem: Problem, state: State, found: Residuals, weights: Tree
+    problem: Problem, state: State, found: Conditions, weights: Tree
 ) -> tuple[Gap, Array]:
     """The bound for an f whose Hessian is diag(``weights``); and whether x minimises every part.
 
@@ -143,7 +143,7 @@ def strongly_convex_gap(
     return Gap(bound, floor + 2 * error), is_solved
 
 
-def _at_minima(problem: Problem, state: State, found: Residuals) -> Array:
+def _at_minima(problem: Problem, state: State, found: Conditions) -> Array:
     """Whether x minimises each term by itself but for rounding, by a prox with a long step."""
     x, within = state.x, jnp.asarray(True)
     parts = list(zip(problem.outer, problem.images(x), state.norms, strict=True))

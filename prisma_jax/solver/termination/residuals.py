@@ -19,7 +19,7 @@ from prisma_jax.methods.state import State
 from prisma_jax.terms.base import Term
 
 
-class Residuals(NamedTuple):
+class Conditions(NamedTuple):
     """``y`` and ``z`` have a part for each term of g, and then one for h."""
 
     smooth: Array  # f(x)
@@ -35,7 +35,7 @@ class Residuals(NamedTuple):
     dual: Array
 
 
-def at_state(problem: Problem, state: State, keeps_v: bool) -> Residuals:
+def at_state(problem: Problem, state: State, keeps_v: bool) -> Conditions:
     """For a first-order method's state. Any step gives a valid test.
 
     ‖x‖/‖u‖ weighs its two halves alike, as a method's vanishing β does not.
@@ -48,7 +48,7 @@ def at_state(problem: Problem, state: State, keeps_v: bool) -> Residuals:
     return measure(problem, state, steps, keeps_v)
 
 
-def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool) -> Residuals:
+def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool) -> Conditions:
     """Each term's step is a number, or has one for each entry. ``state.v`` serves if it is kept."""
     x, h, images = state.x, problem.h, problem.images(state.x)
     smooth, gradient = problem.value_and_gradient(x)
@@ -86,7 +86,7 @@ def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool
     # An overflow must not make the residual look small.
     dual = tree.ratio(tree.norm(r), jnp.where(jnp.isinf(dual_size), jnp.nan, dual_size))
     y, z = (tuple(pair[side] for pair in pairs) for side in (0, 1))
-    return Residuals(smooth, gradient, y, z, r, tuple(outside), value, work, gap, primal, dual)
+    return Conditions(smooth, gradient, y, z, r, tuple(outside), value, work, gap, primal, dual)
 
 
 def balanced(gradient: Tree, r: Tree) -> Tree:

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import kernels, lanes, tree
+from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.jax_internals.borrowing import borrowed
 from prisma_jax.core.jax_internals.identity import with_derivative
-from prisma_jax.core.jax_internals.linear import Direction, linear
+from prisma_jax.core.jax_internals.linear import Mode, linear
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.krylov import Operator, minres
 from prisma_jax.solver.options import residual_tol
@@ -25,7 +25,7 @@ from prisma_jax.solver.options import residual_tol
 Equation = Callable[[Tree, Tree], Tree]
 Preconditioner = Callable[[Tree, Tree, Tree], Tree]
 LinearSolver = Callable[[Operator, Tree], Tree]
-Reduction = Callable[[LinearSolver, Operator, Tree], Tree]
+Strategy = Callable[[LinearSolver, Operator, Tree], Tree]
 
 # MINRES ends in n steps in exact arithmetic; rounding stretches that on ill-conditioned systems.
 _STEPS_PER_UNKNOWN, _FEWEST_STEPS, MOST_STEPS = 50, 1_000, 20_000
@@ -35,6 +35,10 @@ _AIM, _SLACK = 3.0, 30.0
 
 # A solve that missed is repeated on its residual, as long as each pass leaves under this share.
 _REFINEMENT = 0.01
+
+# A derivative is NaN if rounding it would move the balanced system's right side by over this share.
+# A residual does not show that, since nearly collinear columns cancel in it.
+_MOST_ROUNDING = {4: 3e-3, 8: 1e-5}  # by the bytes of a number, in step with the promise
 
 
 class _At(NamedTuple):
@@ -63,7 +67,7 @@ def stationary_point(
     *,
     reversible: ArrayLike = True,
     precondition: Preconditioner | None = None,
-    reduce: Reduction | None = None,
+    reduce: Strategy | None = None,
     tol: float | None = None,
 ) -> Tree:
     """``point``, moving with ``params`` so that ``gradient(params, point)`` stays zero.
@@ -108,7 +112,7 @@ def stationary_point(
         """The move that cancels the change in the gradient."""
         change = push(lambda at: real_gradient(at.params, tree.to_real(point)))
         forth, back = (
-            Direction(functools.partial(apply_inverse, flag), drift, tree.shapes(change), True)
+            Mode(functools.partial(apply_inverse, flag), drift, tree.shapes(change), True)
             for flag in (False, True)
         )
         move = linear(forth, back, at._replace(point=point), jax.tree.map(jnp.negative, change))
@@ -120,7 +124,7 @@ def stationary_point(
 def _solve(
     trusted: Array,
     precondition: Operator,
-    reduce: Reduction | None,
+    reduce: Strategy | None,
     tol: float,
     matvec: Operator,
     b: Tree,
@@ -154,6 +158,25 @@ def _solve(
     )
     is_solved = last.square <= (_SLACK * tol) ** 2 * size
     return tree.scale(jnp.where(is_solved, peak, jnp.nan), last.x)
+
+
+def to_the_last_digits(
+    signs: Tree, minres: LinearSolver, hessian: Operator, b: Tree, is_factor: ArrayLike = True
+) -> Tree:
+    """A ``Strategy``: those take few steps after a factorisation, and a derivative may need them.
+
+    A redundant row makes the Hessian singular. Two roundings on its diagonal, with ``signs`` of +1
+    for x and −1 for y, keep the rounding of b from carrying the move far along that direction.
+    """
+    eps, width = rounding.eps(b), tree.real_dtype(b).itemsize
+    tol = jnp.where(is_factor, eps**0.85 if width == 8 else eps, residual_tol(tree.real_dtype(b)))
+
+    def shifted(move: Tree) -> Tree:
+        return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)
+
+    move = minres(shifted, b, tol=tree.cast(tol, b))  # type: ignore[call-arg]
+    is_lost = eps**2 * kernels.dot(move, move) > _MOST_ROUNDING[width] ** 2 * kernels.dot(b, b)
+    return tree.scale(jnp.where(is_lost, jnp.nan, 1), move)
 
 
 def optimal_value(
@@ -230,5 +253,5 @@ def _nan_unless(trusted: Array, moves: Tree, source: Array) -> Tree:
     def no_drift(trusted: Array, x: Tree, y: Tree, push: Callable) -> Tree:
         return tree.zeros_like(y)
 
-    directions = Direction(forth, no_drift, like), Direction(back, no_drift, tree.shapes(source))
+    directions = Mode(forth, no_drift, like), Mode(back, no_drift, tree.shapes(source))
     return tree.add(moves, linear(*directions, trusted, source))

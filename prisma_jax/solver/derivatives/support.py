@@ -1,5 +1,6 @@
 """How a regression's answer moves with its numbers: one linear system, on the support."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,15 @@ from prisma_jax.core import rounding
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg import dense
 from prisma_jax.methods.working_set.hessian import ByColumns
-from prisma_jax.methods.working_set.method import Estimate
+from prisma_jax.methods.working_set.method import Fit
 from prisma_jax.methods.working_set.penalty import Penalty
 from prisma_jax.methods.working_set.problem import Regression
-from prisma_jax.solver.derivative import optimal_value, stationary_point, with_tangent
+from prisma_jax.solver.derivatives.implicit import (
+    optimal_value,
+    stationary_point,
+    to_the_last_digits,
+    with_tangent,
+)
 
 # The Hessian on this many entries of the support is factorised. If there are no more, MINRES needs
 # one or two steps; otherwise this preconditions it, and the others have their diagonal.
@@ -35,7 +41,7 @@ class _Support(NamedTuple):
 
 
 def on_support(
-    problem: Regression, loss: Callable[[Array], Array], end: Estimate, value: Array, trusted: Array
+    problem: Regression, loss: Callable[[Array], Array], end: Fit, value: Array, trusted: Array
 ) -> tuple[Array, Array]:
     """x and ``value``, with the derivatives of the exact solution in ``problem``'s numbers."""
     x, penalty, smooth = end.x, problem.penalty, problem.smooth
@@ -45,12 +51,15 @@ def on_support(
     fixed = lax.stop_gradient(problem)
     support = _Support(problem, loss, x, _holder(fixed.penalty, end), *_factorise(fixed, end))
     gradient = jax.grad(_objective, 1)
-    move = stationary_point(gradient, support, jnp.zeros_like(x), trusted, precondition=_inverse)
+    strategy = functools.partial(to_the_last_digits, 1)
+    move = stationary_point(
+        gradient, support, jnp.zeros_like(x), trusted, precondition=_inverse, reduce=strategy
+    )
     moved = with_tangent(x, _position(support, move))
     return moved, optimal_value(_objective, support, move, value, trusted)
 
 
-def _holder(penalty: Penalty, end: Estimate) -> Array:
+def _holder(penalty: Penalty, end: Fit) -> Array:
     """A bound holds an entry that it touches, unless a kink would hold it without that bound.
 
     A tie goes to the bound. If the two bounds are equal, the gradient's direction says which.
@@ -88,7 +97,7 @@ def _objective(support: _Support, move: Array) -> Array:
 
 
 def multipliers(
-    problem: Regression, parts: Sequence[tuple[Penalty, Any, Any]], x: Array, end: Estimate
+    problem: Regression, parts: Sequence[tuple[Penalty, Any, Any]], x: Array, end: Fit
 ) -> list[Array]:
     """A subgradient of each of the penalty's ``parts`` at x. Together they cancel the loss's.
 
@@ -117,13 +126,13 @@ def multipliers(
             room = jnp.where((part.groups.weight > 0) & (part.groups.norm(x) == 0), jnp.inf, 0 * x)
             turns.append((index, (-room, room)))
     for index, (low, high) in turns:
-        # A part that holds an entry takes its derivative even when it takes no force.
+        # A part that holds an entry takes its derivative even when its multiplier is zero.
         taken = jnp.where(left < low, low, jnp.where((left > high) | (low == high), high, left))
         duals[index], left = duals[index] + taken, left - taken
     return duals
 
 
-def _factorise(problem: Regression, end: Estimate) -> tuple[Array, ...]:
+def _factorise(problem: Regression, end: Fit) -> tuple[Array, ...]:
     """The last four fields of a ``_Support``. Without a derivative, the compiler drops all this."""
     x, m = end.x, end.x.shape[1]
     design, _, curvature, _, penalty, *_ = problem.model(x, end.z, jnp.zeros((), x.dtype))

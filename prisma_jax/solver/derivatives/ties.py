@@ -23,7 +23,7 @@ from prisma_jax.linalg import krylov
 from prisma_jax.methods.newton.model import has_diagonal_jacobian
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Map, Stacked
-from prisma_jax.solver.derivative import MOST_STEPS
+from prisma_jax.solver.derivatives.implicit import MOST_STEPS
 from prisma_jax.terms.composed import Composed
 
 # Each pass is a least-squares fit. They share the budget of the derivative's own linear solve, of

@@ -23,9 +23,9 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.scaling import magnitude
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.methods.state import State
-from prisma_jax.solver import saddle, ties
-from prisma_jax.solver.derivative import on_demand, optimal_value, with_tangent
-from prisma_jax.solver.saddle import Balanced
+from prisma_jax.solver.derivatives import saddle, ties
+from prisma_jax.solver.derivatives.implicit import on_demand, optimal_value, with_tangent
+from prisma_jax.solver.derivatives.saddle import Balanced
 from prisma_jax.solver.termination.errors import magnitudes
 
 

@@ -8,11 +8,9 @@ import functools
 import operator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.tree import Tree
@@ -21,14 +19,15 @@ from prisma_jax.linalg.krylov import Operator, scattered
 from prisma_jax.methods.newton.model import Factors
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Stacked
-from prisma_jax.solver.derivative import LinearSolver, Reduction, stationary_point
+from prisma_jax.solver.derivatives.implicit import (
+    LinearSolver,
+    Strategy,
+    stationary_point,
+    to_the_last_digits,
+)
 from prisma_jax.solver.options import residual_tol
 
 Pair = tuple[Array, Array]
-
-# A derivative is NaN if rounding it would move the balanced system's right side by over this share.
-# A residual does not show that, since nearly collinear columns cancel in it.
-_MOST_ROUNDING = {4: 3e-3, 8: 1e-5}  # by the bytes of a number, in step with the promise
 
 
 class Balanced(NamedTuple):
@@ -68,7 +67,7 @@ def by_products(
     is_scaled: bool, balanced: Balanced, point: Pair, trusted: Array, reversible: Array
 ) -> Pair:
     """MINRES alone if the problem ``is_scaled`` well; else a factorisation stands behind it."""
-    reduce: Reduction = _on_active_set if has_only_h(balanced.problem) else operator.call
+    reduce: Strategy = _on_active_set if has_only_h(balanced.problem) else operator.call
     may_factorise = len(point[0]) <= preconditioning.MOST_DENSE or bool(balanced.problem.g)
     if may_factorise and not is_scaled:
         reduce = functools.partial(_factorising_if_slow, reduce)
@@ -112,7 +111,7 @@ def by_factors(
         trusted,
         reversible=reversible,
         precondition=precondition,
-        reduce=functools.partial(_to_the_last_digits, signs),
+        reduce=functools.partial(to_the_last_digits, signs),
     )
     return moving[:count], moving[count:]
 
@@ -132,12 +131,10 @@ def _factorising(minres: LinearSolver, hessian: Operator, b: Pair) -> Pair:
     solve, is_factor = preconditioning.best(augmented, shift, lambda: jnp.ones_like(first))
     rows = 1 + jnp.where(is_factor, weights, 0)
     solver = functools.partial(minres, precondition=lambda r: (solve(r[0]), rows * r[1]))  # type: ignore[call-arg]
-    return _to_the_last_digits((1, -1), solver, hessian, b, is_factor)
+    return to_the_last_digits((1, -1), solver, hessian, b, is_factor)
 
 
-def _factorising_if_slow(
-    first: Reduction, minres: LinearSolver, hessian: Operator, b: Pair
-) -> Pair:
+def _factorising_if_slow(first: Strategy, minres: LinearSolver, hessian: Operator, b: Pair) -> Pair:
     """A system that ``first`` is slow to solve is ill-conditioned, so its residual says little."""
     if len(b[0]) <= preconditioning.FEW:
         return _factorising(minres, hessian, b)
@@ -146,25 +143,6 @@ def _factorising_if_slow(
     left = tree.sub(b, hessian(move))
     slow = ~(kernels.dot(left, left) <= (3 * residual_tol(b[0].dtype)) ** 2 * kernels.dot(b, b))
     return lanes.when(slow, lambda: _factorising(minres, hessian, b), move)
-
-
-def _to_the_last_digits(
-    signs: Tree, minres: LinearSolver, hessian: Operator, b: Tree, is_factor: ArrayLike = True
-) -> Tree:
-    """They take few steps after a factorisation, and a derivative may hang on them.
-
-    A redundant row makes the Hessian singular. Two roundings on its diagonal, with ``signs`` of +1
-    for x and −1 for y, keep the rounding of b from carrying the move far along that direction.
-    """
-    eps, width = rounding.eps(b), tree.real_dtype(b).itemsize
-    tol = jnp.where(is_factor, eps**0.85 if width == 8 else eps, residual_tol(tree.real_dtype(b)))
-
-    def shifted(move: Tree) -> Tree:
-        return tree.add(hessian(move), jax.tree.map(jnp.multiply, signs, move), 2 * eps)
-
-    move = minres(shifted, b, tol=tree.cast(tol, b))  # type: ignore[call-arg]
-    is_lost = eps**2 * kernels.dot(move, move) > _MOST_ROUNDING[width] ** 2 * kernels.dot(b, b)
-    return tree.scale(jnp.where(is_lost, jnp.nan, 1), move)
 
 
 def _on_active_set(minres: LinearSolver, hessian: Operator, b: Pair) -> Pair:
