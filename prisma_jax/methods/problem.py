@@ -93,6 +93,15 @@ class Problem(Pytree):
             theirs.pop(places[-1], None)
         return None if -1 in places else tuple(places)
 
+    def is_empty(self) -> Array:
+        """Whether some term is infinite everywhere."""
+        terms = (term for term in (*self.outer, self.h) if term is not None)
+        return jnp.any(jnp.array([False, *(term.is_empty() for term in terms)]))
+
+    def in_domain(self, x: Tree) -> Tree:
+        """x, moved into h's set: f need not be finite outside it."""
+        return self.h.prox(x, 1.0) if self.h is not None and self.h.is_indicator else x
+
     def images(self, x: Tree) -> tuple[Tree, ...]:
         """Each Kᵢx, in the order of ``g``. A term with no map has x itself."""
         return tuple(unwrap(term)[1](x) for term in self.g)

@@ -54,8 +54,7 @@ class Recentred(Method):
     @tree.precise
     def start(self, problem: Problem, x0: Tree, earlier: State | None) -> State:
         problem, x0 = self.arrange(problem), jax.tree.map(jnp.asarray, as_variable(x0))
-        if problem.h is not None and problem.h.is_indicator:
-            x0 = problem.h.prox(x0, 1.0)  # f need not be finite outside the set
+        x0 = problem.in_domain(x0)
         state, sample = first_state(problem, x0)
         if earlier is not None and tree.same_shapes(earlier.u, state.u):
             state = _inherit(state, earlier, sample.gradient)

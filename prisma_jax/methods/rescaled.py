@@ -61,7 +61,7 @@ def choose(problem: Problem, x: Tree, weights: Tree = None) -> Units:
     of_x = None
     if all(is_free or is_mapped for is_free, is_mapped in zip(free, mapped, strict=False)):
         if weights is None:
-            hessian = stacked.curvature(tree.to_vector(x))[1]
+            hessian = stacked.curvature(tree.to_vector(x))
             found = tree.moduli(stacked.variable(equilibrate(stacked, hessian, _PROBES).variables))
         else:
             found = jax.tree.map(jax.lax.rsqrt, weights)

@@ -59,9 +59,9 @@ class Stacked:
         value, gradient = self.problem.value_and_gradient(self.variable(x))
         return value, tree.to_vector(gradient)
 
-    def curvature(self, x: Array) -> tuple[Array, Map]:
-        """The gradient of f, and the product with its Hessian."""
-        return linearised(lambda x: self.smooth(x)[1], x)
+    def curvature(self, x: Array) -> Map:
+        """The product with the Hessian of f."""
+        return linearised(lambda x: self.smooth(x)[1], x)[1]
 
     def tied(self, steps: Array) -> Array:
         """``steps``, equal wherever a prox couples entries."""
@@ -78,10 +78,10 @@ class Stacked:
         parts = zip(self.terms, self.split(w), self.steps_by_term(steps), strict=True)
         return self.join(tuple(term.metric_prox(block, step) for term, block, step in parts))
 
-    def smoothing(self, w: Array, steps: Array) -> tuple[Array, Map]:
-        """The prox of G at w, and the product with the Hessian of G's Moreau envelope there."""
-        z, moves = linearised(lambda w: self.prox(w, steps), w)
-        return z, lambda change: (change - moves(change)) / steps
+    def smoothing(self, w: Array, steps: Array) -> Map:
+        """The product with the Hessian of G's Moreau envelope at w."""
+        moves = linearised(lambda w: self.prox(w, steps), w)[1]
+        return lambda change: (change - moves(change)) / steps
 
     def steps_by_term(self, steps: Array) -> tuple[Tree, ...]:
         """One real step for each entry, a complex one too."""

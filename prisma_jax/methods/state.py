@@ -22,7 +22,7 @@ class State(Pytree):
         smoothness: The Lipschitz constant of ∇f that is in use.
         steps: The number of steps since ``init``.
         norms: For each smoothed term, a bound on ‖Kᵢ‖².
-        reference: The size of the objective at the origin or the start, for the cheap residual.
+        reference: The size of the objective at the origin or the start. No solve reads it.
         setbacks: A fading count of the steps that met a NaN and were taken back.
         caches: What the proxes of g, and of h, keep between calls.
         memory: The method's own variables.

@@ -118,21 +118,20 @@ class Large(Chosen):
         return problem, Criteria(self.rule, weights, self.slack, self.aim, units.x)
 
     def start(self, earlier: Tree) -> Standing:
-        units, x0, h = Units(None, (None,) * len(self.problem.g)), self.x0, self.problem.h
+        units, x0 = Units(None, (None,) * len(self.problem.g)), self.x0
         if _has_one_weight(self.squares):
             center = matched(self.squares.center, x0, "center")  # type: ignore[union-attr]
             x0 = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), center, x0)
         elif self.squares:
             units = rescaled.choose(self.problem, x0, self._weights())
         elif not self.is_image:
-            inside = h.prox(x0, 1.0) if h is not None and h.is_indicator else x0
-            units = rescaled.choose(self.problem, inside)
+            units = rescaled.choose(self.problem, self.problem.in_domain(x0))
         problem, x0 = self._in_units(units)[0], units.inverse.point(x0)
         if earlier.state is not None:
             earlier = earlier._replace(state=units.inverse.state(earlier.state))
         state = resumable.start(problem, self.method, x0, earlier)
         far, zero, yes = jnp.full_like(state.beta, jnp.inf), jnp.int32(0), jnp.asarray(True)
-        findings = Findings(kkt.Errors(far, far, far, far), far)
+        findings = Findings(kkt.Errors(far, far, far, far), far, far)
         return Standing(state, units, findings, ~yes, zero, yes, ~yes, zero)
 
     def stages(self) -> Sequence[StageMaker]:

@@ -49,7 +49,7 @@ def is_worse(problem: Problem, x: Tree, other: Tree) -> Array:
 
     def merit(x: Tree) -> tuple[Array, Array]:
         h, zero = problem.h, tree.cast(0, x)
-        x = h.prox(x, 1.0) if h is not None and h.is_indicator else x
+        x = problem.in_domain(x)
         value, violation = problem.smooth_value(x), zero
         for term, image in zip(problem.outer, problem.images(x), strict=True):
             if term.is_indicator:

@@ -63,11 +63,11 @@ def stage(
     tol: Array,
 ) -> Stage:
     """From ``given``, which ``steps`` steps have reached from ``x0``. It keeps an ``Outcome``."""
-    (state, (errors, merit)), far = given, jnp.full_like(tol, jnp.inf)
+    (state, (errors, merit, value)), far = given, jnp.full_like(tol, jnp.inf)
     model, near = Implicit(problem, state.x), errors.residual <= NEAR
     x, y = tree.to_vector(state.x), model.join(state.u + (state.v,) * (problem.h is not None))
     # The first step measures a point that is near, and in the same way as those that follow.
-    best = Tested(x, y, far, far, far, jnp.where(near, far, merit), errors, far)
+    best = Tested(x, y, value, far, far, jnp.where(near, far, merit), errors, far)
     if model.unknowns <= preconditioning.MOST_DENSE and any(t.is_indicator for t in problem.g):
         x = jnp.where(near, x, in_domain(model, x0))
     first = schedule.start(model, x, jnp.where(near, y, 0), near)
@@ -101,11 +101,11 @@ def stage(
             status = rays.diagnosed(model, note.iterate, note.ray[1], status)
         done = is_done(note.best, note.iterate.scale.energy)
         status = jnp.where(done, int(Status.STALLED), status)
-        return Check(None, note.best.value, far, note.best.merit, far, status, note)
+        return Check(None, note.best.value, far, note.best.errors.residual, far, status, note)
 
     def keep(_: None, found: Check) -> Outcome:
         best = found.note.best
-        findings, passed = Findings(best.errors, best.merit), best.error <= tol
+        findings, passed = Findings(best.errors, best.merit, best.value), best.error <= tol
         x, duals = model.variable(best.x), model.split(best.y)
         return Outcome(x, duals, findings, passed, found.note.steps)
 

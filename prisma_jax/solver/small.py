@@ -106,8 +106,7 @@ class Small(Task):
         unknown = jnp.full_like(tol, jnp.inf)
         (slope,) = kernels.reduced([first.seen.gradient])
         hopeless = jnp.where(jnp.isfinite(slope), RUNNING, int(Status.NONFINITE))
-        for term in model.terms:
-            hopeless = jnp.where(term.is_empty(), int(Status.INFEASIBLE), hopeless)
+        hopeless = jnp.where(self.problem.is_empty(), int(Status.INFEASIBLE), hopeless)
 
         def check(_: None, at: Occasion) -> Check:
             old, best, _, ray = at.note

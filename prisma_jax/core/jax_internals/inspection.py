@@ -50,7 +50,7 @@ def probe(fun: Callable[[Tree], Array], params: Tree, direction: Callable[[Tree]
         structure: Any = jax.tree.structure(fixed)
         pairs = enumerate(jax.tree.leaves(tangents[0]))
         at = {i: leaves[i] for i, t in pairs if not isinstance(t, SymbolicZero)}
-        at = {i: leaf for i, leaf in at.items() if jnp.issubdtype(leaf.dtype, jnp.floating)}
+        at = {i: leaf for i, leaf in at.items() if jnp.issubdtype(leaf.dtype, jnp.inexact)}
 
         def of_moved(moved: dict[int, Array]) -> Array:
             return fun(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))

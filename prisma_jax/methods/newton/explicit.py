@@ -25,7 +25,7 @@ class Explicit(Model):
             for index, block in enumerate(self.blocks)
         ]
         if self.is_quadratic:
-            self._hessian = dense.matrix_of(self.curvature(self.origin)[1], self.origin)
+            self._hessian = dense.matrix_of(self.curvature(self.origin), self.origin)
 
     def _matrix(self, term: Composed, like: Tree) -> Array:
         is_given = not isinstance(term.term, Composed) and all(
@@ -38,7 +38,7 @@ class Explicit(Model):
         return dense.matrix_of(lambda x: tree.to_vector(image(self.variable(x))), self.origin).T
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
-        product = self.curvature(x)[1]
+        product = self.curvature(x)
         H = self._hessian if self.is_quadratic else dense.matrix_of(product, x)
         return Hessian(product, lambda v: H @ v, lambda v: abs(H) @ abs(v), dense.diagonal(H), H)
 

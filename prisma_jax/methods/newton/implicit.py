@@ -26,13 +26,13 @@ class Implicit(Model):
             self.can_factorise = is_entrywise and self._is_banded(tree.to_vector(like))
 
     def _is_banded(self, x: Array) -> Array:
-        product = self.curvature(x)[1]
+        product = self.curvature(x)
         fits = banded.band_of(lambda d: product(d) + self.pull(self.image(d)), x)[1]
         return ~lanes.any_lane(~fits)
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
         """In balanced units, the length of a row stands in for its entry on the diagonal."""
-        product, units = self.curvature(x)[1], lax.rsqrt(weights)
+        product, units = self.curvature(x), lax.rsqrt(weights)
         diagonal = magnitude(product, units) / units
         return Hessian(product, product, lambda v: magnitude(product, v), diagonal)
 

@@ -56,9 +56,8 @@ class Newton(Method):
 
 
 def in_domain(model: Stacked, x: Tree) -> Array:
-    """x as a vector, moved into h's set: f need not be finite outside it."""
-    h = model.problem.h
-    return tree.to_vector(h.prox(x, 1.0) if h is not None and h.is_indicator else x)
+    """x as a vector, moved into h's set."""
+    return tree.to_vector(model.problem.in_domain(x))
 
 
 def blank(model: Explicit) -> Iterate:

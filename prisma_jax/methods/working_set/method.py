@@ -82,7 +82,7 @@ def first_fit(problem: Regression, x: Array, hint: Array, has_hint: Array) -> Fi
         gradient=lanes.when(stale, lambda: problem.gradient(x, theta), hint),
         value=value,
         gap=value + error,
-        error=ratio(value + error, value),
+        error=jnp.where(error > 0, ratio(value + error, value, jnp.inf), ratio(value, value)),
         value_rounding=error,
         negligible=rounding.eps(x) ** 2 * cold,
         used=count(x != 0),
@@ -215,9 +215,10 @@ def _solver(
 def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
     # Where lanes are not taken in turn they share a solver, so that only that one runs.
     state = state._replace(solver=jnp.minimum(lanes.largest(method.place(state)), method.count - 1))
-    if (reduction := problem.reduction) is not None:  # after the first step, refine
+    if (reduction := problem.reduction) is not None:
         moved = functools.partial(reduction.anchor_at, state.x, *problem.unreduced)
-        anchor = lanes.when(state.has_stepped, moved, reduction.anchor)
+        is_rough = state.has_stepped | (problem.drift(state.x)[0] > method.tol * state.value)
+        anchor = lanes.when(is_rough, moved, reduction.anchor)
         problem = problem.reduced(reduction._replace(anchor=anchor))
         state = state._replace(value=problem.value(state.x, state.z))
     x, z, value, theta, damping, done, _ = _descend(method, problem, state)
@@ -248,7 +249,7 @@ def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
         gradient=gradient,
         value=value,
         gap=gap,
-        error=jnp.where(value + problem.drift(x)[0] <= floor, 0, ratio(tested, value)),
+        error=jnp.where(value + problem.drift(x)[0] <= floor, 0, ratio(tested, value, jnp.inf)),
         value_rounding=error,
         used=used,
         damping=damping,

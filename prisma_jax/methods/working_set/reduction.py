@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from prisma_jax.core import kernels, rounding
+from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.jax_internals.native import row_sums
 from prisma_jax.core.tree import ratio
@@ -50,7 +50,8 @@ class Reduction(NamedTuple):
         size, factor = jnp.sqrt(dense.diagonal(gram)), dense.factorise(gram, jnp.zeros(p))[1]
         (lift,) = kernels.reduced(maxima=[row_sums(factor**2)[0] - 1])  # so that the factor exists
         # At worst: two sums, the factorisation, a solve and a product with R, and eight scalings.
-        error = lift + (_BLOCK + n / _BLOCK + 3 * p + 8) * rounding.eps(gram) / 2
+        in_sums = tree.cast(jnp.where(native.is_available(), _BLOCK + n / _BLOCK, n), lift)
+        error = lift + (in_sums + 3 * p + 8) * rounding.eps(gram) / 2
         reduced = Dense(jnp.pad(size[:, None] * factor, ((0, 0), (0, 1))), design.mean, size)
         squares = dense.diagonal(products)[p:]
         anchor = _anchor(reduced, jnp.zeros_like(gradient), gradient, squares, error, 0)
@@ -62,9 +63,10 @@ class Reduction(NamedTuple):
 
     def anchor_at(self, x: Array, design: Dense, loss: Loss) -> Anchor:
         theta = loss.gradient(z := design.times(x))
-        squares = jnp.sum(ratio(theta**2, loss.curvature(z, jnp.ones(())).diagonal), 0)
-        gradient, in_z = _in_blocks(Dense.back, design, theta), prediction_errors(design, x, theta)
-        return _anchor(self.design, x, gradient, squares, rounding.cancellation(x), in_z[1])
+        residual = ratio(theta, jnp.sqrt(loss.curvature(z, jnp.ones(())).diagonal))
+        in_z = prediction_errors(design._replace(size=self.design.size), x, residual)[1]
+        gradient, squares = _in_blocks(Dense.back, design, theta), jnp.sum(residual**2, 0)
+        return _anchor(self.design, x, gradient, squares, rounding.cancellation(x), in_z)
 
     def errors(self, x: Array) -> tuple[Array, Array]:
         """Bounds on what the reduction changes at x: in the gap, and in the gradient."""
@@ -94,7 +96,7 @@ def _products(design: Dense, values: Array) -> Array:
 
 
 def _in_blocks(product: Callable[[Dense, Array], Array], design: Dense, values: Array) -> Array:
-    """A ``product`` that is a sum over the samples. Other devices have blocks of their own."""
+    """A ``product`` that is a sum over the samples. Blocks pay only on one CPU device."""
     n, size = len(values), min(_BLOCK, len(values))
 
     def add(k: Array, found: Array) -> Array:

@@ -103,7 +103,7 @@ def _rows(
     aside = short * (abs(w) + roots * jnp.max(abs(y) * roots)) + rounding.tiny(x) ** 0.25
 
     def is_held(w: Array) -> Array:
-        share = steps * stacked.smoothing(w, steps)[1](jnp.ones_like(w))
+        share = steps * stacked.smoothing(w, steps)(jnp.ones_like(w))
         return is_diagonal & (share >= 1 - rounding.cancellation(x))
 
     def entrywise_penalties(z: Array) -> Array:
@@ -112,10 +112,13 @@ def _rows(
 
     below, here, above = jax.vmap(is_held)(jnp.stack([w - aside, w, w + aside]))
     # As the steps shrink, the envelope's Hessian times the steps loses all mere curvature.
-    hessian = stacked.smoothing(z + short * (w - z), short * steps)[1]
+    hessian = stacked.smoothing(z + short * (w - z), short * steps)
+
+    def stopped(v: Array) -> Array:
+        return short * roots * hessian(roots * v)
 
     def held(v: Array) -> Array:
-        coupled = 0 if all(diagonal) else short * roots * hessian(roots * v)
+        coupled = 0 if all(diagonal) else stopped(stopped(v))  # once leaves √eps of the curvature
         return jnp.where(is_diagonal, jnp.where(here, v, 0), coupled)
 
     ends = jax.vmap(jax.grad(entrywise_penalties))(jnp.stack([z - aside, z + aside]))
@@ -124,16 +127,24 @@ def _rows(
 
 
 def _move(problem: Problem, like: Tree, x: Array, y: Array, steps: Array) -> _Move:
-    def residual_and_magnitude(arguments: tuple[Problem, Tree, Array, Array, Array]) -> Array:
+    def parts(arguments: tuple[Problem, Tree, Array, Array, Array]) -> Array:
         problem, like, x, y, steps = arguments
-        image = (stacked := Stacked(problem, like)).image(x)
-        uncancelled = stacked.image(x * _sign(krylov.scattered(x)))
-        return jnp.stack([image - stacked.prox(image + steps * y, steps), uncancelled])
+        moving, fixed = Stacked(problem, like), Stacked(lax.stop_gradient(problem), like)
+        image = moving.image(x)
+        by_maps = image - fixed.prox(image + steps * y, steps)
+        by_terms = -moving.prox(lax.stop_gradient(image) + steps * y, steps)
+        return jnp.stack([by_maps, by_terms, moving.image(x * _sign(krylov.scattered(x)))])
+
+    def direction(numbers: Tree) -> Tree:
+        return tree.from_real(krylov.scattered(tree.to_real(numbers)), numbers)
 
     arguments = problem._replace(f=None), like, x, y, steps
-    moves = probe(residual_and_magnitude, arguments, krylov.scattered) * lax.rsqrt(steps)[None]
-    residual, magnitude = jnp.where(jnp.isfinite(moves), moves, 0)
-    error = rounding.visible(x) * tree.norm(magnitude) + rounding.slack(x) * tree.norm(residual)
+    moves = probe(parts, arguments, direction) * lax.rsqrt(steps)[None]
+    by_maps, by_terms, uncancelled = jnp.where(jnp.isfinite(moves), moves, 0)
+    # A map's move grows with x, and so does its error, which must not hide the move of a bound.
+    size, visible = tree.norm(uncancelled), rounding.visible(x)
+    residual = by_maps + by_terms * jnp.maximum(tree.ratio(size, tree.norm(by_terms)), 1)
+    error = visible * size + visible**1.5 * tree.norm(residual)
     return _Move(residual, error, is_differentiated(problem.f))
 
 

@@ -53,6 +53,7 @@ class Findings(NamedTuple):
 
     errors: kkt.Errors  # over whole vectors, and with no decrement, unless the full test ran
     merit: Array  # what a method should bring down
+    value: Array
 
 
 def rule_for(problem: Problem, like: Tree) -> DecrementRule:
@@ -117,7 +118,7 @@ def _at_point(
     found: Conditions,
     at: Occasion,
     criteria: Criteria,
-    budget: Array | int,
+    budget: Array,
     sound: Array,
     passed: tuple[Array, kkt.Errors] | None,
 ) -> Check:
@@ -158,9 +159,7 @@ def _at_point(
     error = jnp.where(exhausted | is_known, error, error / aim)
 
     status = jnp.where(exhausted, int(Status.STALLED), RUNNING)
-    for term in (*problem.outer, problem.h):
-        if term is not None:
-            status = jnp.where(term.is_empty(), int(Status.INFEASIBLE), status)
+    status = jnp.where(problem.is_empty(), int(Status.INFEASIBLE), status)
     residual, merit = (jnp.where(sound, part, jnp.inf) for part in (rough.residual, rough.worst))
-    findings = Findings(tested, jnp.where(is_tight, by_gap, merit))
+    findings = Findings(tested, jnp.where(is_tight, by_gap, merit), found.value)
     return Check(findings, found.value, bound, residual, error, status, runs, waits)

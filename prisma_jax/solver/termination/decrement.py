@@ -49,10 +49,10 @@ class _Gain(NamedTuple):
 def newton_steps(model: Linearisation, allowed: Array, budget: Array, rule: DecrementRule) -> _Gain:
     """Damped steps, until one gains nothing, their sum passes ``allowed``, or the budget is out."""
     stacked, x, y, r, w, steps, damping, diagonal = model
-    hessian = stacked.curvature(x)[1]
+    hessian = stacked.curvature(x)
 
     def solve(at: Array, slope: Array, plenty: Array, budget: Array) -> _Gain:
-        envelope = stacked.smoothing(at, steps)[1]
+        envelope = stacked.smoothing(at, steps)
 
         def matvec(d: Array) -> Array:
             return hessian(d) + stacked.pull(envelope(stacked.image(d)))

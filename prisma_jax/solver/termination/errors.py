@@ -65,7 +65,7 @@ def magnitudes(
     stacked: Stacked, x: Array, gradient: Array, y: Array, norms: tuple[Array, ...] | None = None
 ) -> Magnitudes:
     """If the entries share their units, the ``norms`` ‖Kᵢ‖² stand in for equilibration."""
-    hessian, ones = stacked.curvature(x)[1], jnp.ones_like(x)
+    hessian, ones = stacked.curvature(x), jnp.ones_like(x)
     mapped = [term for term in stacked.problem.g if isinstance(term, Composed)]
     if norms is None:
         scaling = equilibrate(stacked, hessian)
@@ -98,7 +98,7 @@ def test(
     found: Conditions,
     criteria: Criteria,
     tol: Array,
-    budget: Array | int,
+    budget: Array,
 ) -> FullTest:
     """The four errors at ``state.x``. The decrement is zero if another error is already too large.
 

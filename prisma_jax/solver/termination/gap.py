@@ -9,8 +9,6 @@ no conjugate. The bound is finite when h* is: for a bounded set, or a strongly c
 that is known to be strongly convex lends h its curvature, and then any h will do.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,22 +19,8 @@ from prisma_jax.linalg.krylov import scattered
 from prisma_jax.methods import kernel
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
-from prisma_jax.solver.termination.residuals import Conditions
+from prisma_jax.solver.termination.residuals import Conditions, subgradient
 from prisma_jax.terms.base import Term, UnknownConjugate
-
-
-class Subgradients(NamedTuple):
-    """For each term of g, a point z and an exact subgradient y there."""
-
-    y: tuple[Tree, ...]
-    z: tuple[Tree, ...]
-
-
-class Gap(NamedTuple):
-    """A bound on F(x) − F*, where a constraint in g counts as zero in F(x)."""
-
-    bound: Array  # with ``rounding`` in it; inf if there is none
-    rounding: Array  # no step can bring the bound below this
 
 
 def may_have_gap(problem: Problem, like: Tree) -> bool:
@@ -60,11 +44,10 @@ def least_gap(
     x, count, bound = state.x, len(problem.g), jnp.full_like(found.value, jnp.inf)
     is_rounding, is_solved = jnp.asarray(False), jnp.asarray(problem.is_feasibility)
     if weights is not None:
-        (bound, floor), is_solved = strongly_convex_gap(problem, state, found, weights)
-        is_rounding = bound <= floor
+        bound, is_rounding, is_solved = strongly_convex_gap(problem, state, found, weights)
     if may_have_gap(problem, x):
-        exact = Subgradients(found.y[:count], found.z[:count])
-        bound = jnp.minimum(bound, gap_at(problem, x, found.smooth, found.gradient, exact).bound)
+        exact = list(zip(found.y, found.z, strict=True))[:count]
+        bound = jnp.minimum(bound, gap_at(problem, x, found.smooth, found.gradient, exact))
     # A constant in f must not make it look small. A squared distance has none.
     relative = bound / jnp.minimum(abs(found.value), found.work if weights is None else jnp.inf)
     relative = jnp.where(is_solved, 0, jnp.where(relative < jnp.inf, relative, jnp.inf))
@@ -78,30 +61,25 @@ def duality_gap(problem: Problem, x: Tree, u: tuple[Tree, ...]) -> Array:
     """
     if not may_have_gap(problem, x):
         return tree.cast(jnp.inf, x)
-    value, gradient = problem.value_and_gradient(x)
-    return gap_at(problem, x, value, gradient, subgradients(problem, x, u)).bound
-
-
-def subgradients(problem: Problem, x: Tree, u: tuple[Tree, ...]) -> Subgradients:
-    """Exact subgradients near ``u``, from proxes whose long steps move u little."""
-    ys, zs = [], []
+    pairs = []
     for term, image, guess in zip(problem.outer, problem.images(x), u, strict=True):
         balanced = tree.positive_or(tree.ratio(tree.norm(image), tree.norm(guess)), 1)
-        step = tree.cast(balanced / rounding.visible(x) ** 0.5, x)
-        w = tree.add(image, guess, step)
-        zs.append(term.prox(w, step))
-        ys.append(tree.scale(1 / step, tree.sub(w, zs[-1])))
-    return Subgradients(tuple(ys), tuple(zs))
+        step = tree.cast(balanced / rounding.visible(x) ** 0.5, x)  # so long that u hardly moves
+        pairs.append(subgradient(term, image, guess, step))
+    return gap_at(problem, x, *problem.value_and_gradient(x), pairs)
 
 
-def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgradients) -> Gap:
-    """The same bound from f's ``value`` and ``gradient`` at x, if ``may_have_gap`` holds."""
-    h, pulled = problem.h, problem.pull_back(exact.y, x)
+def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, pairs: list[Tree]) -> Array:
+    """The same bound, with its rounding in it, if ``may_have_gap`` holds.
+
+    f has this ``value`` and ``gradient``, and each term of g a pair: an exact subgradient y at z.
+    """
+    h, pulled = problem.h, problem.pull_back(tuple(y for y, _ in pairs), x)
     r = tree.add(gradient, pulled)
     conjugate, inside = h.conjugate(tree.scale(-1, r))
     parts = [h.value_at_prox(x), conjugate, tree.dot(r, x)]
     size = abs(value) + tree.absolute_dot(gradient, x) + tree.absolute_dot(pulled, x)
-    for term, image, y, z in zip(problem.outer, problem.images(x), *exact, strict=True):
+    for term, image, (y, z) in zip(problem.outer, problem.images(x), pairs, strict=True):
         parts.append(-tree.dot(y, tree.sub(image, z)))
         if not term.is_indicator:
             parts += [term(image), -term.value_at_prox(z)]
@@ -109,16 +87,16 @@ def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, exact: Subgr
     stacked = jnp.stack([tree.cast(part, x) for part in parts])
     error = rounding.accumulation(x) * (size + jnp.sum(abs(stacked)))
     bound = jnp.maximum(jnp.sum(stacked), 0) + error
-    return Gap(jnp.where(inside & _is_cofinite(h, x) & (bound >= 0), bound, jnp.inf), error)
+    return jnp.where(inside & _is_cofinite(h, x) & (bound >= 0), bound, jnp.inf)
 
 
 def strongly_convex_gap(
     problem: Problem, state: State, found: Conditions, weights: Tree
-) -> tuple[Gap, Array]:
-    """The bound for an f whose Hessian is diag(``weights``); and whether x minimises every part.
+) -> tuple[Array, Array, Array]:
+    """The bound for an f whose Hessian is diag(``weights``), and whether it is only rounding.
 
     It is summed from differences, so an offset in x costs it no digits. A weight of zero gives inf.
-    The second result settles an optimum of zero, which has no relative error.
+    Last comes whether x minimises every part: an optimum of zero has no relative error.
     """
     x, h, ys = state.x, problem.h, found.y[: len(problem.g)]
     steps = jax.tree.map(lambda w, leaf: jnp.full(leaf.shape, 1 / w), weights, x)
@@ -140,7 +118,7 @@ def strongly_convex_gap(
 
     bound = jnp.where(is_convex & (bound < jnp.inf), bound, jnp.inf)
     is_solved = (found.smooth <= least) & _at_minima(problem, state, found)
-    return Gap(bound, floor + 2 * error), is_solved
+    return bound, bound <= floor + 2 * error, is_solved
 
 
 def _at_minima(problem: Problem, state: State, found: Conditions) -> Array:

@@ -4,7 +4,6 @@ Whatever method found x and the guess u, a prox gives each term a point z and an
 there. ``methods/kkt.py`` says what follows from those.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -45,18 +44,14 @@ def at_state(problem: Problem, state: State, keeps_v: bool) -> Conditions:
     beta = jnp.clip(tree.ratio(tree.norm(state.x), dual_size), state.beta, most)
     L = state.smoothness + (1 / state.beta if problem.g else 0)
     steps = [beta * norm for norm in state.norms] + [1 / tree.positive_or(L, 1 / state.beta)]
-    return measure(problem, state, steps, keeps_v)
 
-
-def measure(problem: Problem, state: State, steps: Sequence[Tree], keeps_v: bool) -> Conditions:
-    """Each term's step is a number, or has one for each entry. ``state.v`` serves if it is kept."""
     x, h, images = state.x, problem.h, problem.images(state.x)
     smooth, gradient = problem.value_and_gradient(x)
-    pairs = list(map(_subgradient, problem.outer, images, state.u, steps))
+    pairs = list(map(subgradient, problem.outer, images, state.u, steps))
     pulled = problem.pull_back(tuple(y for y, _ in pairs), x)
     r, terms = tree.add(gradient, pulled), problem.outer
     if h is not None:  # the best that h can do is to cancel the rest
-        pairs.append((state.v, x) if keeps_v else _subgradient(h, x, tree.scale(-1, r), steps[-1]))
+        pairs.append((state.v, x) if keeps_v else subgradient(h, x, tree.scale(-1, r), steps[-1]))
         r, terms, images = tree.add(r, pairs[-1][0]), (*terms, h), (*images, x)
 
     # The two agree at a solution but for what cancels, such as a shift of x that no row sees.
@@ -94,10 +89,8 @@ def balanced(gradient: Tree, r: Tree) -> Tree:
     return jax.tree.map(lambda slope, left: jnp.minimum(abs(slope), abs(left - slope)), gradient, r)
 
 
-def _subgradient(term: Term, image: Tree, guess: Tree, step: Tree) -> tuple[Tree, Tree]:
-    """y and z."""
-    is_uniform = isinstance(step, Array) and step.ndim == 0
-    steps = jax.tree.broadcast(step, image) if is_uniform else step
-    w = tree.add(image, tree.times(steps, guess))
-    z = term.prox(w, step) if is_uniform else term.metric_prox(w, steps)
-    return tree.times(jax.tree.map(jnp.reciprocal, steps), tree.sub(w, z)), z
+def subgradient(term: Term, image: Tree, guess: Tree, step: Array) -> tuple[Tree, Tree]:
+    """y and z, from one prox."""
+    w = tree.add(image, guess, step)
+    z = term.prox(w, step)
+    return tree.scale(1 / step, tree.sub(w, z)), z
