@@ -149,6 +149,7 @@ def test_newtons_stage_counts_its_work_and_hands_on_no_worse_a_point():
     first = int(sol.stats["first_order_steps"])
     assert sol.converged and 0 < sol.stats["newton_steps"] == sol.steps - first
     assert sol.history.residual[first + 3] <= sol.history.residual[first - 1]
+    assert np.isfinite(sol.history.value).all()
     np.testing.assert_allclose(sol.history.recorded[sol.steps - 1], sol.x[-3:])
 
 

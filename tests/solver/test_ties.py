@@ -139,3 +139,22 @@ def test_a_choice_among_groups_is_nan_and_no_compromise():
 
     assert np.isnan(jax.grad(first)(jnp.zeros(1), jnp.zeros(4)))
     np.testing.assert_allclose(jax.grad(first, 1)(jnp.zeros(1), jnp.zeros(4)), 0, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_moving_map_does_not_hide_a_tie(dtype):
+    """‖x‖₁ and K·x = 0 both hold x₀ at 0. It follows the equation, however that moves."""
+    rng = np.random.default_rng(0)
+    target = np.c_[np.zeros(40), rng.choice([-1, 0, 1], (40, 2)) * 10 ** rng.uniform(0, 4, (40, 2))]
+    K = rng.choice([-3, -1, 0.5, 2], (40, 1, 1)) * np.eye(1, 3)
+
+    def first(side, K, target):
+        f, g = lambda x: jnp.sum((x - target) ** 2) / 2, Composed(Box(side, side), K)
+        return pj.solve(0 * target, f=f, g=g, h=L1(0.5)).x[0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(first, (0, 1)), (None, 0, 0)))
+    by_side, by_map = slopes(*(a.astype(dtype) for a in (np.zeros(1), K, target)))
+    x = np.sign(target) * np.maximum(abs(target) - 0.5, 0)
+    np.testing.assert_allclose(by_side, 1 / K[:, :, 0], rtol=1e-3)
+    np.testing.assert_allclose(by_map[:, 0], -x / K[:, :, 0], rtol=1e-3, atol=1e-3)

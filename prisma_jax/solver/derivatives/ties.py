@@ -142,8 +142,9 @@ def _move(problem: Problem, like: Tree, x: Array, y: Array, steps: Array) -> _Mo
     moves = probe(parts, arguments, direction) * lax.rsqrt(steps)[None]
     by_maps, by_terms, uncancelled = jnp.where(jnp.isfinite(moves), moves, 0)
     # A map's move grows with x, and so does its error, which must not hide the move of a bound.
+    # That is made twice as long, since moves of equal length would cancel in a single row.
     size, visible = tree.norm(uncancelled), rounding.visible(x)
-    residual = by_maps + by_terms * jnp.maximum(tree.ratio(size, tree.norm(by_terms)), 1)
+    residual = by_maps + by_terms * jnp.maximum(tree.ratio(2 * size, tree.norm(by_terms)), 1)
     error = visible * size + visible**1.5 * tree.norm(residual)
     return _Move(residual, error, is_differentiated(problem.f))
 

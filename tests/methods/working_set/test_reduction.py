@@ -96,3 +96,33 @@ def test_lanes_and_derivatives_match_the_normal_equations_about_a_centre(tasks):
     )
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_allclose(one, other, atol=N * EPS * 10)
+
+
+def least_squares(weight, y, **options):
+    f = T.Composed(T.SquaredL2(weight, y), A)
+    return pj.solve(np.zeros(P), f=f, g=T.L1(0.0), **options)
+
+
+@pytest.mark.parametrize("max_steps", [0, 1, 100])
+def test_a_value_that_the_gram_matrix_rounds_to_zero_is_no_proof(max_steps):
+    y = A @ np.full(P, 1e9) + NOISE
+    sol = least_squares(W, y, max_steps=max_steps)
+    residual = A.astype(np.longdouble) @ np.asarray(sol.x) - y
+    assert abs(float(sol.value) - W @ residual**2 / 2) <= float(sol.gap)
+    assert not sol.converged or sol.gap <= 1e-4 * sol.value
+    assert max_steps < 100 or abs(float(sol.value) / (W @ residual**2 / 2) - 1) < 1e-6
+
+
+def test_what_a_weightless_sample_holds_does_not_matter():
+    kept = W > 1
+    sol = least_squares(1.0 * kept, np.where(kept, A @ np.arange(P), -9999))
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, np.arange(P), atol=100 * EPS)
+
+
+def test_single_steps_from_warm_starts_finish_a_close_fit():
+    y = A @ np.arange(P) + 1e-5 * NOISE
+    sol = least_squares(W, y, max_steps=1)
+    for _ in range(3):
+        sol = least_squares(W, y, max_steps=1, warm_start=sol)
+    assert sol.converged
