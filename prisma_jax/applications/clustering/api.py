@@ -95,7 +95,10 @@ def max_norm_clustering(
 
 
 class _Disagreement(terms.Term):
-    """‖A − K‖₁, where the diagonal of B is at most 1."""
+    """‖A − K‖₁, where the diagonal of B is at most 1.
+
+    It symmetrises A itself, since a derivative asks whether K can follow any move of a term's data.
+    """
 
     A: Array
 
@@ -104,10 +107,11 @@ class _Disagreement(terms.Term):
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
         B = jnp.where(jnp.eye(len(self.A), dtype=bool) & (x[0] > 1), 1, x[0])
-        return jnp.stack([B, self.A + prox.l1(x[1] - self.A, step)])
+        A = hermitian(self.A)
+        return jnp.stack([B, A + prox.l1(x[1] - A, step)])
 
     def value_at_prox(self, p: Array) -> Array:
-        return terms.L1(1.0, self.A)(p[1])
+        return terms.L1(1.0, hermitian(self.A))(p[1])
 
 
 class _Dominated(Set):
