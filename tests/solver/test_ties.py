@@ -158,3 +158,22 @@ def test_a_moving_map_does_not_hide_a_tie(dtype):
     x = np.sign(target) * np.maximum(abs(target) - 0.5, 0)
     np.testing.assert_allclose(by_side, 1 / K[:, :, 0], rtol=1e-3)
     np.testing.assert_allclose(by_map[:, 0], -x / K[:, :, 0], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "offset"), [("float32", 3e3), ("float64", 1e8)])
+def test_an_offset_does_not_put_rows_at_their_kink(dtype, offset):
+    """A median regression passes through three samples, and moves with these alone."""
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(43, 2)), np.ones(43)]
+    X[:3, :2] = [[9, 0], [-5, 8], [-5, -8]]
+    X[23:] = X[3:23]  # pairs, whose pulls cancel
+    away = np.c_[np.zeros((8, 3)), rng.uniform(0.1, 1, (8, 40)) * np.repeat([1, -1], 20)]
+
+    def slope(y):
+        g = Composed(Pinball(0.5, center=y), X.astype(dtype))
+        return pj.solve(jnp.zeros(3, dtype), g=g).x[0]
+
+    found = jax.jit(jax.vmap(jax.grad(slope)))((offset + away).astype(dtype))
+    expected = np.r_[np.linalg.inv(X[:3])[0], np.zeros(40)]
+    np.testing.assert_allclose(found, np.tile(expected, (8, 1)), atol=1e-3)

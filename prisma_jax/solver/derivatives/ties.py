@@ -30,6 +30,9 @@ from prisma_jax.terms.composed import Composed
 # which the first, which moves nothing that a failure would spoil, gets this part.
 _FIRST_SHARE = 20
 
+# A combination of rows may have this many times the largest of their residuals.
+_SPREAD = 10
+
 
 class Settled(NamedTuple):
     """Multipliers at which the proxes show what holds x."""
@@ -44,6 +47,7 @@ class Settled(NamedTuple):
 class _Rows(NamedTuple):
     """How the rows of M stand at the solution."""
 
+    y: Array  # with which the proxes let go of the rows that are off their kinks
     held: Map  # the projection on the moves of Mx that the terms stop
     of_penalty: np.ndarray
     at_kink: Array  # of an entrywise penalty
@@ -83,7 +87,7 @@ def settled(
         return Settled(y * roots, jnp.zeros(len(y), bool), yes)
     rows = _rows(stacked, diagonal, penalties, x, y, steps)
     sides = jnp.where(rows.at_kink & _is_still(stacked, rows.held, roots, units), _sign(y), 0)
-    end = _Crossover(y, rows.edge, sides, y, jnp.int32(0), yes, yes)
+    end = _Crossover(rows.y, rows.edge, sides, y, jnp.int32(0), yes, yes)
     if has_map or sum(penalties) > 1 or not all(diagonal):
         move = _move(problem, like, x, y, steps)
         end = end._replace(unmet=move.residual)
@@ -97,10 +101,11 @@ def settled(
 def _rows(
     stacked: Stacked, diagonal: list[bool], penalties: list[bool], x: Array, y: Array, steps: Array
 ) -> _Rows:
-    sizes, w = list(map(tree.size, stacked.arguments)), stacked.image(x) + steps * y
+    sizes, image = list(map(tree.size, stacked.arguments)), stacked.image(x)
     is_diagonal, of_penalty = np.repeat(diagonal, sizes), np.repeat(penalties, sizes)
-    roots, z, short = jnp.sqrt(steps), stacked.prox(w, steps), rounding.eps(x) ** 0.5
-    aside = short * (abs(w) + roots * jnp.max(abs(y) * roots)) + rounding.tiny(x) ** 0.25
+    roots, w, short = jnp.sqrt(steps), image + steps * y, rounding.eps(x) ** 0.5
+    z, size = stacked.prox(w, steps), abs(w) + roots * jnp.max(abs(y) * roots)
+    aside = short * size + rounding.tiny(x) ** 0.25
 
     def is_held(w: Array) -> Array:
         share = steps * stacked.smoothing(w, steps)(jnp.ones_like(w))
@@ -122,8 +127,22 @@ def _rows(
         return jnp.where(is_diagonal, jnp.where(here, v, 0), coupled)
 
     ends = jax.vmap(jax.grad(entrywise_penalties))(jnp.stack([z - aside, z + aside]))
+    # Where y is at an end, only Mx can show whether the row is at its kink. A tied row follows
+    # from those that are held, so it misses the kink by no more than a few of their residuals.
     edge = tree.cast(above, y) - tree.cast(below, y)
-    return _Rows(held, of_penalty, (below | above) & of_penalty, edge, aside / steps, *ends)
+    off = edge * (stacked.prox(w + edge * aside, steps) - image)
+    residuals = jnp.where(edge == 0, abs(held((image - z) / roots)), -off / roots)
+    is_off = off > _SPREAD * roots * jnp.max(residuals, initial=0) + rounding.accumulation(x) * size
+    return _Rows(
+        y=jnp.where(is_off & here, y - edge * aside / steps, y),
+        held=lambda v: jnp.where(is_off, 0, held(v)),
+        of_penalty=of_penalty,
+        at_kink=(below | above) & of_penalty & ~is_off,
+        edge=jnp.where(is_off, 0, edge),
+        margin=aside / steps,
+        least=ends[0],
+        most=ends[1],
+    )
 
 
 def _move(problem: Problem, like: Tree, x: Array, y: Array, steps: Array) -> _Move:
