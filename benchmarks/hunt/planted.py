@@ -120,6 +120,7 @@ def _quantile(rng: Generator, shape: Shape) -> Data:
     level, exact = rng.choice([0.1, 0.5, 0.9]), np.arange(shape.m) < np.count_nonzero(data["x"])
     residuals = np.where(exact, 0, np.sign(slopes) * rng.uniform(0.1, 2, shape.m))
     counts = np.where(exact, 2, 1) * slopes / np.where(slopes > 0, level, level - 1)
+    data["moves"] = exact * (data["X"] @ data["v"])  # else any active set would give dx/dt = v
     return data | {"y": data["X"] @ data["x"] - residuals, "level": level, "counts": counts}
 
 
@@ -252,7 +253,7 @@ FAMILIES = {
         lambda d, t: {
             "f": lambda x: 0.0,
             "g": Composed(
-                Pinball(d["level"], weight=d["counts"], center=d["y"] + t * d["X"] @ d["v"]), d["X"]
+                Pinball(d["level"], weight=d["counts"], center=d["y"] + t * d["moves"]), d["X"]
             ),
             "h": L1(d["weights"]),
         },

@@ -27,6 +27,7 @@ from prisma_jax.solver import resumable, second_stage
 from prisma_jax.solver.chosen import CHECK_EVERY, Chosen, Still
 from prisma_jax.solver.driver import StageMaker
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.options import WITHIN_PROMISE, accepted_gap
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination import checks
@@ -35,10 +36,6 @@ from prisma_jax.solver.termination.decrement import DecrementRule
 from prisma_jax.solver.termination.errors import Criteria
 from prisma_jax.terms.entrywise import SquaredL2
 from prisma_jax.terms.variables import matched
-
-# A gap is a proof. Where only plain steps run, whose last digits are the dearest, it need by
-# default be only just within the promise: this multiple of tol.
-_SLACK = 90.0
 
 # A derivative needs the active set and not only the value, so it aims at this share of tol.
 _DERIVATIVE_AIM = 0.1
@@ -66,6 +63,7 @@ class Large(Chosen):
 
     slack: Array
     aim: Array
+    accepted: Array
     squares: SquaredL2 | None  # f, on the denoising route
     rule: DecrementRule = static()
     is_image: bool = static()
@@ -84,10 +82,12 @@ class Large(Chosen):
         if _has_one_weight(squares):  # It has a gap unless that is zero, so compile little more.
             rule = DecrementRule.RADIUS
         elif not has_tol:
+            # Where only plain steps run, the last digits are the dearest, and a gap is a proof.
             moves = is_differentiated(problem)
-            slack = jnp.where(moves, one, _SLACK if is_lean else one)
+            slack = jnp.where(moves, one, WITHIN_PROMISE if is_lean else one)
             aim = jnp.where(moves, _DERIVATIVE_AIM, one)
-        return cls(problem, method, x0, places, slack, aim, squares, rule, is_image)
+        accepted = accepted_gap(one.dtype, has_tol)
+        return cls(problem, method, x0, places, slack, aim, accepted, squares, rule, is_image)
 
     @property
     def route(self) -> str:
@@ -115,7 +115,7 @@ class Large(Chosen):
             lipschitz = jnp.stack([jnp.max(leaf) for leaf in jax.tree.leaves(weights)]).max()
         if isinstance(self.method, Relaxed) and problem.f is not None:
             problem = problem._replace(f=problem.f._replace(lipschitz=lipschitz))
-        return problem, Criteria(self.rule, weights, self.slack, self.aim, units.x)
+        return problem, Criteria(self.rule, weights, self.slack, self.aim, units.x, self.accepted)
 
     def start(self, earlier: Tree) -> Standing:
         units, x0 = Units(None, (None,) * len(self.problem.g)), self.x0

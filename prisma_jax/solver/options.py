@@ -11,6 +11,9 @@ from prisma_jax.core.pytree import Pytree, static
 
 MAX_STEPS = 10_000
 
+# A gap of this many times ``default_tol`` is just within what CONVERGED promises.
+WITHIN_PROMISE = 90.0
+
 # A history is allocated whole before the first step; this many entries take 240 MB.
 _LONGEST_HISTORY = 10**7
 
@@ -18,6 +21,11 @@ _LONGEST_HISTORY = 10**7
 def default_tol(dtype: Any) -> float:
     """A relative duality gap that ``dtype`` can certify with room to spare."""
     return 1e-6 if np.finfo(dtype).bits == 64 else 1e-4
+
+
+def accepted_gap(dtype: Any, has_tol: bool) -> Any:
+    """The default tol asks for digits that are usually cheap. Where not, this gap is enough."""
+    return np.asarray(0 if has_tol else WITHIN_PROMISE * default_tol(dtype), dtype)
 
 
 def residual_tol(dtype: Any) -> float:

@@ -32,7 +32,7 @@ from prisma_jax.solver.derivatives.implicit import with_tangent
 from prisma_jax.solver.derivatives.support import multipliers, on_support
 from prisma_jax.solver.driver import StageMaker, Task
 from prisma_jax.solver.loop import Check, Occasion, Run, Stage
-from prisma_jax.solver.options import default_tol
+from prisma_jax.solver.options import accepted_gap
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.terms import glm
@@ -44,10 +44,6 @@ _FEW_COLUMNS = 255
 # With this many samples for each column, passes over them take longer than a step, and that matrix
 # stands in for them. In float32 its rounding would need those passes all the same.
 _TALL = 16
-
-# The default tolerance asks for digits that are usually cheap. Where rounding refuses them, a gap
-# within this many times the library's default is accepted, which is just inside what is promised.
-_ACCEPTED = 90
 
 
 def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["RegressionTask", Any] | None:
@@ -86,7 +82,7 @@ def as_regression(problem: Problem, x0: Tree, has_tol: bool) -> tuple["Regressio
     is_shifted = not all(
         away or reading.is_centred(f) for f, away in zip(forms, apart, strict=True)
     )
-    accepted = np.asarray(0 if has_tol else _ACCEPTED * default_tol(dtype), dtype)
+    accepted = accepted_gap(dtype, has_tol)
 
     tasks, matrix = math.prod(shape[1:]), matrix if matrix.dtype == dtype else matrix.astype(dtype)
     has_gram = type(loss) is terms.SquaredL2 and shape[0] <= _FEW_COLUMNS

@@ -114,3 +114,15 @@ def test_weights_of_zero_or_infinity_are_still_solved(mask, lam):
     )
     sol = pj.solve(np.zeros(100), f=T.SquaredL2(mask, SIGNAL), g=T.Composed(T.L1(lam), SECOND))
     assert sol.value == pytest.approx(best, rel=1e-6) and sol.value - best <= sol.gap + 1e-9
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::prisma_jax.ConvergenceWarning")
+def test_a_gap_that_an_offset_keeps_above_the_default_tol_is_accepted():
+    y, x = (2000 + np.tile(SIGNAL, 3)).astype("f4"), cp.Variable(300)
+    best = optimum(cp.sum_squares(x - (y - 2000)) / 2 + cp.norm1(cp.diff(x)))
+    f, g = T.SquaredL2(1.0, y), T.Composed(T.L1(1.0), jnp.diff)
+    sol = pj.solve(0 * y, f=f, g=g)
+    assert sol.converged and float(sol.value) - float(best) <= float(sol.gap)
+    assert 1e-4 < sol.gap / sol.value < 1e-2
+    assert pj.solve(0 * y, f=f, g=g, tol=1e-4).status == pj.Status.STALLED

@@ -152,7 +152,9 @@ def _at_point(
     runs, budget = due & ~waits, jnp.where(gap_decides, 0, budget).astype(jnp.int32)
     test = functools.partial(errors.test, problem, state, found, criteria, tol, budget)
     tested, exhausted = kernels.when(runs, test, FullTest(tree.where(is_known, known, rough), no))
-    exhausted |= is_tight & is_rounding & (at.steps >= _PATIENCE)
+    if criteria.weights is not None:
+        exhausted |= (at_floor := is_tight & is_rounding & (at.steps >= _PATIENCE))
+        by_gap = jnp.where(at_floor & (by_gap <= criteria.accepted), 0, by_gap)
     error = jnp.where(gap_decides, jnp.maximum(tested.primal, by_gap), tested.worst)
     is_told = runs | is_known | (gap_decides & ~has_rows)
     error = jnp.where(is_told & (error < jnp.inf), error, jnp.inf)

@@ -38,6 +38,7 @@ class Criteria(NamedTuple):
     slack: ArrayLike = 1.0  # a true gap may be this multiple of tol, and the dual residual its root
     aim: ArrayLike = 1.0  # until the last step, the test asks for this share of tol
     units: Tree = None  # of x, if the problem has been rescaled
+    accepted: ArrayLike = 0.0  # a gap from the weights that passes, once only rounding is left
 
 
 class Magnitudes(NamedTuple):
