@@ -26,6 +26,10 @@ _CREEPS = 2.0
 # rounds, each hard unless it begins with the right active set, as a warm start nearly does.
 _FIRST_BETA, _WARM_BETA, _FIRST_RHO = 0.1, 1e-3, 1e-3
 
+# β stays above eps to this power, by the bytes of a number. It magnifies rounding; but where x is
+# almost feasible and yet far from the solution, u has a long way to go, at a speed of 1/β.
+_LEAST_BETA = {4: 0.6, 8: 0.7}
+
 # After a round ρ shrinks by this factor, or by its square if the round took one or two steps. The β
 # of the row with the largest residual shrinks by the square, and the others as the root of theirs.
 _SHRINKS = 10.0
@@ -185,7 +189,7 @@ def _reviewed(model: Model, s: Iterate) -> Round:
 
     residual = jnp.maximum(worst * lax.rsqrt(energy), old.rho * move)
     return old._replace(
-        beta=jnp.clip(shares, eps**0.6, _FIRST_BETA),
+        beta=jnp.clip(shares, eps ** _LEAST_BETA[s.x.dtype.itemsize], _FIRST_BETA),
         rho=jnp.clip(rho, eps**1.5, _FIRST_RHO),
         progress=old.progress.after(residual),
     )
