@@ -161,7 +161,7 @@ def test_a_moving_map_does_not_hide_a_tie(dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dtype", "offset"), [("float32", 3e3), ("float64", 1e8)])
+@pytest.mark.parametrize(("dtype", "offset"), [("float32", 3e3), ("float64", 1e9)])
 def test_an_offset_does_not_put_rows_at_their_kink(dtype, offset):
     """A median regression passes through three samples, and moves with these alone."""
     rng = np.random.default_rng(0)

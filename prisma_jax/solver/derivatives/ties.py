@@ -105,7 +105,9 @@ def _rows(
     is_diagonal, of_penalty = np.repeat(diagonal, sizes), np.repeat(penalties, sizes)
     roots, w, short = jnp.sqrt(steps), image + steps * y, rounding.eps(x) ** 0.5
     z, size = stacked.prox(w, steps), abs(w) + roots * jnp.max(abs(y) * roots)
-    aside = short * size + rounding.tiny(x) ** 0.25
+    # y is taken to be known to the root of the residual (Facchinei, Fischer and Kanzow, 1998).
+    known = tree.ratio(abs(image - z), size) + rounding.eps(x)
+    aside = jnp.sqrt(known) * size + rounding.tiny(x) ** 0.25
 
     def is_held(w: Array) -> Array:
         share = steps * stacked.smoothing(w, steps)(jnp.ones_like(w))
@@ -137,7 +139,7 @@ def _rows(
         y=jnp.where(is_off & here, y - edge * aside / steps, y),
         held=lambda v: jnp.where(is_off, 0, held(v)),
         of_penalty=of_penalty,
-        at_kink=(below | above) & of_penalty & ~is_off,
+        at_kink=(below | here | above) & of_penalty & ~is_off,
         edge=jnp.where(is_off, 0, edge),
         margin=aside / steps,
         least=ends[0],
