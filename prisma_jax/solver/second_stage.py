@@ -66,9 +66,11 @@ def stage(
     (state, (errors, merit, value)), far = given, jnp.full_like(tol, jnp.inf)
     model, near = Implicit(problem, state.x), errors.residual <= NEAR
     x, y = tree.to_vector(state.x), model.join(state.u + (state.v,) * (problem.h is not None))
+    has_rows = any(term.is_indicator for term in problem.g)
     # The first step measures a point that is near, and in the same way as those that follow.
-    best = Tested(x, y, value, far, far, jnp.where(near, far, merit), errors, far)
-    if model.unknowns <= preconditioning.MOST_DENSE and any(t.is_indicator for t in problem.g):
+    merit, violation = jnp.where(near, far, merit), far if has_rows else jnp.zeros_like(tol)
+    best = Tested(x, y, value, violation, far, merit, errors, far)
+    if model.unknowns <= preconditioning.MOST_DENSE and has_rows:
         x = jnp.where(near, x, in_domain(model, x0))
     first = schedule.start(model, x, jnp.where(near, y, 0), near)
     has_gap = criteria.weights is not None
@@ -115,6 +117,12 @@ def stage(
 
 
 def _is_better(new: Tested, old: Tested, tol: Array) -> Array:
-    """Near the solution the merit is blind to gains along flat directions, so the later wins."""
+    """Near the solution the merit is blind to gains along flat directions, so the later wins.
+
+    Far from it, the merit falls as x runs away. Between feasible points the values show that.
+    """
     by_merit = (new.merit <= jnp.maximum(old.merit, tol)) & jnp.isfinite(new.value)
+    by_merit &= (new.violation + old.violation > 0) | ~(
+        new.value > old.value + tol * abs(old.value)
+    )
     return (new.error <= tol) | (by_merit & ~(old.error <= tol))

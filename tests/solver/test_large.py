@@ -8,6 +8,8 @@ import pytest
 import scipy.sparse as sp
 
 import prisma_jax as pj
+from benchmarks.hunt.planted import SHAPES
+from benchmarks.hunt.search import families
 from benchmarks.hunt.search import hunt
 from benchmarks.models.images import differences
 from prisma_jax import terms as T
@@ -211,3 +213,14 @@ def test_an_inflated_unit_does_not_excuse_a_violated_row(monkeypatch):
     for first, converged in ((1e-4, False), (-1e-4, True)):
         sol = pj.solve(np.array([first, 0, 1e4]), g=row, method=pj.Prisma(), max_steps=0)
         assert sol.converged == converged
+
+
+@slow
+@unfinished
+def test_newtons_stage_keeps_no_point_that_has_run_away():
+    """So far out a logistic loss has no curvature, and relative residuals fall as x grows."""
+    family, place = families("larger")["logistic"], list(families("larger")).index("logistic")
+    data = family.draw(np.random.default_rng([303, place]), SHAPES["larger"])
+    sol = pj.solve(data["x0"], **family.parts(data, 0.0), max_steps=1200)
+    assert sol.stats["newton_steps"] > 100
+    assert family.objective(data, np.asarray(sol.x)) < family.objective(data, data["x0"])
