@@ -9,8 +9,7 @@ import scipy.sparse as sp
 
 import prisma_jax as pj
 from benchmarks.hunt.planted import SHAPES
-from benchmarks.hunt.search import families
-from benchmarks.hunt.search import hunt
+from benchmarks.hunt.search import families, hunt
 from benchmarks.models.images import differences
 from prisma_jax import terms as T
 from prisma_jax.core import lanes, tree
