@@ -169,9 +169,11 @@ class Large(Chosen):
         def check(state: State, at: Occasion) -> Check:
             wait, progress = at.note
             at = at._replace(note=wait)
-            passed = handed.has_passed & (at.steps == steps), handed.findings.errors
-            known = passed if self._has_newton else None
-            found = checks.first_order(problem, state, at, True, criteria, every, known)
+            known, period = None, jnp.int32(every)
+            if self._has_newton:  # its point is tested at once, since a step would spoil it
+                known = handed.has_passed & (at.steps == steps), handed.findings.errors
+                period = jnp.where(at.steps == steps, 1, period)
+            found = checks.first_order(problem, state, at, True, criteria, period, known)
             finished, status = found.status == int(Status.STALLED), found.status
             progress, ran_away = progress.after(found.estimate.merit, every, 10), jnp.asarray(False)
             if self._has_newton:

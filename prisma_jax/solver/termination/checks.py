@@ -82,7 +82,7 @@ def first_order(
     at: Occasion,
     keeps_v: bool,
     criteria: Criteria,
-    every: int,
+    every: int | Array,
     passed: tuple[Array, kkt.Errors] | None = None,
 ) -> Check:
     """Check a first-order method's state. The note is the step from which a full test may run.
