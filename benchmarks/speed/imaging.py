@@ -105,6 +105,8 @@ def _memory(small: int = 256, large: int = 4096) -> Iterator[Item]:
 
     def peak(side: int, parts: str) -> int:
         command = [sys.executable, "-W", "ignore", "-c", _MEMORY.format(side=side, parts=parts)]
+        # A child's peak starts at its parent's size, so a small shell stands between.
+        command = ["sh", "-c", '"$@"; exit', "sh", *command]
         return int(subprocess.check_output(command)) * (1 if sys.platform == "darwin" else 1024)
 
     copy = 4 * (large**2 - small**2)
