@@ -67,7 +67,7 @@ def test_minibatches_reach_the_optimum_with_exact_zeros(name, options):
     params, state = train(pj.proximal_optimizer(schedule, g=g, h=h, **options), 4000)
     x.value = np.asarray(pj.feasible_params(state, params))
     assert objective.value == pytest.approx(best, rel=1e-4)
-    assert all(constraint.violation().max() < 1e-10 for constraint in constraints)
+    assert all(np.max(constraint.violation()) < 1e-10 for constraint in constraints)
     if options:  # without momentum, the noise of the last batch can lift an entry off zero
         assert zeros.any() and np.array_equal(x.value == 0, zeros)
 
