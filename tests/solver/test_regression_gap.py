@@ -39,7 +39,9 @@ def test_the_gap_is_true_however_close_two_free_columns_are(dtype, rival):
         assert sol.converged or 0 < apart < (eps**0.4 if rival == np.inf else 0.1)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 12))]
+)
 @pytest.mark.parametrize("apart", [1e-2, 1e-4, 1e-7])
 def test_a_wide_lasso_with_near_duplicates_converges_at_a_tiny_weight(seed, apart):
     rng = np.random.default_rng(seed)
@@ -121,3 +123,30 @@ def test_a_close_pair_among_too_many_free_columns_is_fitted_or_not_called_conver
         error = (miss @ miss + np.sum((x[2:] - 1) ** 2)) / 2
         promised = (1e-5 if dtype == "float64" else 1e-3) * float(sol.value)
         assert error <= float(sol.gap) and (error <= promised or not sol.converged), apart
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(("in_y", "in_features"), [(3e3, 0), (0, 300), (1e3, 100)])
+def test_offsets_beside_a_column_of_ones_are_certified_in_float32(seed, in_y, in_features):
+    """Nothing centres these columns, so the model's dual point misses by many roundings."""
+    rng = np.random.default_rng(seed)
+    A = np.c_[rng.normal(size=(40, 3)) + in_features, np.ones(40)].astype("f")
+    y = (A[:, :3] @ [1, -2, 1] + in_y + rng.normal(size=40)).astype("f")
+    l1 = np.float32([1, 1, 1, 0])
+    sol = pj.solve(np.zeros(4, "f"), f=T.Composed(T.SquaredL2(1.0, y), A), g=T.L1(l1))
+    A, y = A.astype(float), y.astype(float)
+    inverse = np.linalg.pinv(A)  # the weights are too light to change a sign
+    best = inverse @ (y - inverse.T @ [1, -1, 1, 0])
+    found, least = (np.sum((A @ x - y) ** 2) / 2 + l1 @ abs(x) for x in (np.asarray(sol.x), best))
+    assert sol.converged and found - least <= float(sol.gap) <= 1e-2 * least
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_entry_that_rounding_lifts_off_its_bound_does_not_end_the_descent(seed):
+    """A proximal step with a large σ magnifies rounding, which once made the Newton step uphill."""
+    rng = np.random.default_rng(seed)
+    A = (rng.normal(size=(40, 7)) + [300, 100, 0, 0, 0, 200, 500]).astype("f")
+    y = (A @ [0.6, 0, 0, 0, 0, 0, 0.9]).astype("f")
+    sol = pj.solve(np.zeros(7, "f"), f=T.Composed(T.SquaredL2(1.0, y), A), h=T.NonNegative())
+    residual = A.astype(float) @ np.asarray(sol.x) - y
+    assert np.linalg.norm(residual) <= 8 * np.finfo("f").eps * np.linalg.norm(y)

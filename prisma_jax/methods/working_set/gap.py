@@ -72,10 +72,7 @@ def duality_gap(
     """
     design, penalty, groups = problem.design, problem.penalty, problem.penalty.groups
     v, limit = -gradient, _roundings(len(z)) * problem.noise(theta) + problem.drift(x)[1]
-    low, high = penalty.subgradients(x)
-    # What the group's norm supplies of v; a group that is zero may supply whatever is left.
-    along = 0 if groups is None else groups.weight * ratio(x, groups.norm(x))
-    own = jnp.clip(v - along, low, high)
+    (low, high), (along, own) = penalty.subgradients(x), penalty.nearest_subgradient(x, v)
     miss = v - along - own
     left = soft(miss, limit)
     if groups is None:

@@ -14,8 +14,8 @@ from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import times_sparse
 from prisma_jax.methods.method import Method
-from prisma_jax.methods.working_set import coordinates, descent, newton
-from prisma_jax.methods.working_set.gap import duality_gap
+from prisma_jax.methods.working_set import coordinates, descent, newton, refinement
+from prisma_jax.methods.working_set.gap import Gaps, duality_gap
 from prisma_jax.methods.working_set.model import Minimiser, Subproblem, prediction_errors
 from prisma_jax.methods.working_set.plan import FIRST_ORDER, plan, suits_coordinates, visits
 from prisma_jax.methods.working_set.problem import Regression
@@ -189,9 +189,9 @@ def _solver(
     def by_newton(width: int, model: Subproblem, forcing: Array) -> Minimiser:
         share = jnp.minimum(method.tol, state.error**2) / 10
         if width == method.columns:
-            return newton.minimise(model, problem.fixed, share)
+            return newton.minimise(model, problem.fixed, share, state.idle)
         index = lax.top_k(score.astype(jnp.float32), width)[1]  # far quicker than in float64
-        found = newton.minimise(model.on_columns(index), None, share)
+        found = newton.minimise(model.on_columns(index), None, share, state.idle)
         placed = jnp.zeros_like(model.x).at[index].set(found.x, mode="promise_in_bounds")
         return found._replace(x=placed)
 
@@ -222,13 +222,19 @@ def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
         problem = problem.reduced(reduction._replace(anchor=anchor))
         state = state._replace(value=problem.value(state.x, state.z))
     x, z, value, theta, damping, done, _ = _descend(method, problem, state)
-    gradient = problem.gradient(x, theta)
     error, in_prediction = _rounding(problem, x, theta, value)
     floor = 2 * total(problem.loss.curvature(z, state.damping).diagonal) * in_prediction**2
     error, floor = error + floor, jnp.maximum(floor, state.negligible)
 
     gained = value < state.value - error - jnp.where(done, 0, _CRAWL * value)
-    gaps = duality_gap(problem, x, z, theta, gradient, value, method.tol, ~gained)
+
+    def gap_at(theta: Array, gradient: Array) -> Gaps:
+        return duality_gap(problem, x, z, theta, gradient, value, method.tol, ~gained)
+
+    is_stuck = ~gained & (state.idle > 0)
+    gaps, gradient = refinement.least_gap(
+        problem, (x, z, theta), gap_at, method.tol * value, is_stuck
+    )
     hoped, tested, gap = (jnp.fmin(each, value) + error for each in gaps)
     gained = (gained | (hoped < state.least_gap / 2)) & (value > floor)
     idle = jnp.where(gained, 0, state.idle + 1)

@@ -86,16 +86,17 @@ def _ceiling(model: _Quadratic) -> Array:
     )
 
 
-def minimise(whole: Subproblem, G: Hessian | None, share: Array) -> Minimiser:
+def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array) -> Minimiser:
     """Go on until each entry of the slope is right but for this ``share`` of it, and rounding.
 
-    ``G`` is the Hessian if it is known already.
+    ``G`` is the Hessian if it is known already. σ magnifies rounding, which can even lead uphill,
+    so its ceiling is cut once for each of the ``setbacks``: steps in a row that gained nothing.
     """
     if G is None:
         G = (cheapest(whole.design, *whole.x.shape) or ByColumns).of(whole.design, whole.curvature)
     penalty, scale, safe = whole.penalty, whole.scale(G.diagonal), _safe_sigma(whole.x)
     model, noise = _Quadratic(whole.x, whole.gradient(), G, penalty, scale), whole.noise
-    ceiling = _ceiling(model)
+    ceiling = jnp.maximum(_ceiling(model) / _CUT ** tree.cast(setbacks, scale), _GROWTH)
     # Rounding can leave G indefinite by this much. Asking for more would follow that without end.
     in_gram = rounding.eps(scale) * len(whole.theta) ** 0.5
 
@@ -112,7 +113,8 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array) -> Minimiser:
         missed, length, wrong = sums(sigma * scale * miss**2, scale * moved**2, ~right)
         settled, done = missed < _SETTLED**2 * length, wrong == 0
         # w is free of the rounding that σ magnifies in x, but only x knows which entries are zero.
-        agree = (miss == 0) & penalty.is_smooth(x) & (w * x > 0) & (penalty.clip(w) == w)
+        on_face = penalty.clip(jnp.where((w * x > 0) | (penalty.l1 == 0), w, 0))
+        found = jnp.where((miss == 0) & penalty.is_smooth(x), on_face, x)
 
         # Only nearly collinear columns, on which proximal steps shrink slowly, need an unsafe σ.
         grows = settled & ((point.sigma < safe) | (length > point.length / _GROWTH**2))
@@ -127,7 +129,7 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array) -> Minimiser:
         return _Proximal(
             shift=shift,
             x=x,
-            center=jnp.where(settled | done, jnp.where(agree, w, x), point.center),
+            center=jnp.where(settled | done, found, point.center),
             sigma=jnp.where(grows, grown, jnp.where(lost, cut, point.sigma)),
             growth=jnp.where(ends, 1, jnp.where(lost, jnp.sqrt(point.growth), point.growth)),
             length=jnp.where(settled, length, point.length),

@@ -1,6 +1,6 @@
 """Every penalty that separates over entries or groups, in one form whose rows can be gathered."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -145,6 +145,14 @@ class Penalty(Pytree):
             low = jnp.where(x <= self.bounds[0], -jnp.inf, low)
             high = jnp.where(x >= self.bounds[1], jnp.inf, high)
         return low, high
+
+    def nearest_subgradient(self, x: Array, v: Array) -> tuple[Any, Array]:
+        """Its parts from the group's norm and from the entry's own penalty.
+
+        A group that is zero has no part here, though it could supply some of what is left of v.
+        """
+        along = 0 if self.groups is None else self.groups.weight * ratio(x, self.groups.norm(x))
+        return along, jnp.clip(v - along, *self.subgradients(x))
 
     def is_smooth(self, x: Array) -> Array:
         """Which entries lie on no kink and no bound."""
