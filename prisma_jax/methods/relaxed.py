@@ -24,8 +24,12 @@ _RELAXATION, _SPARE = 1.9, 0.1
 _DUAL_FIRST = 0.5
 
 # u drifts on along directions that Kᵀ does not see, which would pull β down until x stands still.
-# So β stays above this share of its natural size. A known curvature needs no small dual residual.
+# So β stays above this share of its natural size.
 _LEAST_BETA = 0.01
+
+# If f is strongly convex, β may go on falling, but the step in x at step k stays above this over
+# k·L_f. Chambolle and Pock's (2011) schedule has 1, at which an ℓ1 term's kinks leave x ringing.
+_LEAST_STEP = 2.0
 
 # A sketch of this length gives a distance to within about a tenth.
 _SKETCH = 64
@@ -85,6 +89,9 @@ def step(problem: Problem, state: State) -> State:
         L, least = curvature.relax(state.smoothness, steepest), 0 if sample is None else _LEAST_BETA
         even = tree.ratio(coupling, L)
         beta = review.balanced(state, _DUAL_FIRST * travelled, turned, even, least)
+        if sample is None:
+            scheduled = _LEAST_STEP * even / tree.cast(state.steps + 1, even)
+            beta = jnp.maximum(beta, jnp.minimum(state.beta, scheduled))
         return beta, L, now
 
     beta, L, anchors = lanes.when(due, reviewed, (state.beta, state.smoothness, anchors))

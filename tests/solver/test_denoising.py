@@ -29,8 +29,9 @@ def trend(lam, y=SIGNAL, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::prisma_jax.ConvergenceWarning")
-@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_the_gap_is_true_at_any_step_and_closes_in_any_units(dtype):
     x = cp.Variable((8, 8))
     fit = cp.sum(cp.multiply(WEIGHTS, cp.square(x - IMAGE))) / 2
@@ -51,6 +52,7 @@ def test_the_gap_is_true_at_any_step_and_closes_in_any_units(dtype):
         assert sol.converged and sol.gap <= 1e-4 * sol.value
 
 
+@pytest.mark.slow
 def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
     x = cp.Variable(100)
     best = optimum(cp.sum_squares(x - SIGNAL) / 2 + 50 * cp.norm1(SECOND @ x))
@@ -68,6 +70,7 @@ def test_a_trend_filter_hands_over_to_newton_and_keeps_its_gap():
     assert flat.converged and abs(flat.x).max() <= (2 * flat.gap) ** 0.5
 
 
+@pytest.mark.slow
 def test_a_weight_of_zero_leaves_no_gap_and_still_converges():
     g = T.Composed(T.L1(50.0), SECOND)
     sol = pj.solve(np.zeros(100), f=T.SquaredL2(0.0, SIGNAL), g=g)
@@ -90,6 +93,22 @@ def test_lanes_and_derivatives():
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(outcome)))(5 + np.array([0, 0.01, -0.01]))
     np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 0.02, rtol=1e-3)
+
+
+def test_an_image_of_two_halves_has_its_closed_form_in_each_lane():
+    """Each half moves towards the other by λ over its width."""
+    y = np.repeat([[0.0, 1.0]], 17, axis=1).repeat(34, axis=0)
+
+    def left(lam):
+        g = [T.Composed(T.L1(lam), lambda x, k=k: jnp.diff(x, axis=k)) for k in (0, 1)]
+        sol = pj.solve(0 * y, f=T.SquaredL2(1.0, y), g=g)
+        assert sol.route == "denoising"
+        return jnp.mean(sol.x[:, :17])
+
+    lams = np.array([0.1, 2.0])  # the second is unfinished at the step limit if β falls freely
+    levels, slopes = jax.jit(jax.vmap(jax.value_and_grad(left)))(lams)
+    np.testing.assert_allclose(levels, lams / 17, rtol=1e-2)  # the gap of 1e-6 bounds its square
+    np.testing.assert_allclose(slopes, 1 / 17, rtol=1e-3)
 
 
 def test_the_route_goes_by_structure_and_not_by_values_or_tracing():
