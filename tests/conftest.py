@@ -1,5 +1,6 @@
 """The whole suite runs in JAX's strictest modes, on two virtual devices."""
 
+import gc
 import os
 import pathlib
 import tempfile
@@ -13,6 +14,8 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The problems here are tiny, so the suite's time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 20, 20)  # tracing makes so many objects that collection took a tenth
 if jax.__version_info__ < (0, 11):  # This older code generator, since removed, is twice as quick.
     os.environ["XLA_FLAGS"] = f"{os.getenv('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
 

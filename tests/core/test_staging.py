@@ -68,6 +68,7 @@ def test_jaxs_own_rules_are_shared(fun):
     assert same(lambda x: fun(2.0 * x), lambda x: fun(3.0 * x))
 
 
+@pytest.mark.slow
 def test_a_second_solve_has_its_own_answer():
     def fit(y):
         return pj.solve(X, f=with_vjp(y), g=L1(1.0)).x

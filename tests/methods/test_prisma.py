@@ -104,6 +104,7 @@ def test_backtracking_and_the_default_a_reach_the_optimum():
     assert sol.value == pytest.approx(optimum()[0], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_papers_rule_stops_at_its_step_and_is_not_convergence():
     xs = np.array(list(algorithm_1(lambda k: 1 / (2 * k))))
     change = np.linalg.norm(np.diff(xs, axis=0), axis=1) / np.linalg.norm(xs[:-1], axis=1)
@@ -152,6 +153,7 @@ def test_a_bad_constant_is_named_or_makes_the_bound_infinite(name):
     assert jax.jit(lambda value: pj.bounds.dynamic(**good | {name: value}))(-1.0) == np.inf
 
 
+@pytest.mark.slow
 def test_the_default_a_uses_the_lipschitz_constant_of_a_custom_term():
     plain, x0 = pj.terms.L1(1e-3), np.arange(4.0)
     custom = pj.terms.Custom(plain, plain.prox, lipschitz=2e-3)

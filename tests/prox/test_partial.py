@@ -32,6 +32,7 @@ def warmed(name, dtype=float):
     return step(TERMS[name], x, TERMS[name].new_cache(x))[1]
 
 
+@pytest.mark.slow
 @each_term
 @pytest.mark.parametrize(
     ("dtype", "tolerance"), [(float, 1e-9), (complex, 1e-9), (np.float32, 5e-4)]

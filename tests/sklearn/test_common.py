@@ -22,6 +22,7 @@ def masked(array, index):
     return np.ma.masked_equal(array, FILL)
 
 
+@pytest.mark.slow
 def test_robust_pca_takes_a_masked_entry_for_missing():
     M = np.outer(np.linspace(1, 2, 20), np.linspace(1, 2, 10))
     model = RobustPCA().fit(masked(M, (3, 4)))
@@ -30,6 +31,7 @@ def test_robust_pca_takes_a_masked_entry_for_missing():
     np.testing.assert_array_equal(model.transform(most), model.transform(most.filled(np.nan)))
 
 
+@pytest.mark.slow
 def test_completion_leaves_out_a_masked_rating():
     ratings = masked(RATINGS, -1)
     model = MaxNormCompletion(1.0, rank=3).fit(PAIRS, ratings)

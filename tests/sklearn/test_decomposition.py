@@ -33,6 +33,7 @@ def test_training_rows_get_the_coordinates_of_the_low_rank_part():
     )
 
 
+@pytest.mark.slow
 def test_grid_search_over_a_pipeline():
     pipeline = make_pipeline(RobustPCA(), LinearRegression())
     search = GridSearchCV(pipeline, {"robustpca__n_components": [1, 2]}, cv=2, refit=False)

@@ -54,6 +54,7 @@ def test_the_value_needs_no_linear_solve():
     assert loops(jax.grad(lambda lam: lasso(lam).x[0])) > loops(value)
 
 
+@pytest.mark.slow
 def test_a_singular_but_consistent_system():
     """With a duplicated column the split between the twins is free, but the fit is not."""
     twins = np.column_stack([A, A[:, 0]])
@@ -91,6 +92,7 @@ def test_complex_data():
     np.testing.assert_allclose(jax.grad(size)(y), jax.grad(closed_form)(y), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_tied_eigenvalues():
     def corner(p):
         Y = jnp.diag(jnp.array([2.0, 2.0, -1.0, -1.0])) + p[0] * jnp.ones((4, 4))
@@ -117,6 +119,7 @@ def test_any_nesting_with_vmap_and_in_float32():
     np.testing.assert_allclose(single, expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives_where_only_the_weight_moves():
     def size(lam):
         return jnp.sum(lasso(lam).x ** 2)

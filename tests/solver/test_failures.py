@@ -54,6 +54,7 @@ def test_traced_bad_values_give_a_status():
         assert solve(*arguments).status == pj.Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pj.Recentred(), pj.Prisma()])
 def test_a_nan_from_f_ends_the_loop(method):
     for edge in (-1.0, 0.5):  # at the start, and between the start and the optimum
@@ -65,6 +66,7 @@ def test_a_nan_from_f_ends_the_loop(method):
             assert pj.solve(X0, f=f, g=L1(0.1), h=Box(-5, 5), method=method).steps < 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [
@@ -78,6 +80,7 @@ def test_a_problem_with_no_solution_never_converges(parts):
         assert not pj.solve(X0, **parts, max_steps=3000).converged
 
 
+@pytest.mark.slow
 def test_an_empty_set_is_infeasible():
     with pytest.warns(pj.ConvergenceWarning, match="INFEASIBLE"):
         pj.solve(np.zeros(2), g=L1(), h=Affine(np.ones((2, 2)), [0, 1]))

@@ -91,6 +91,7 @@ def test_aux_is_taken_at_the_answer():
         pj.solve(X0, f=loss(), has_aux=True)
 
 
+@pytest.mark.slow
 def test_trees_may_hold_none():
     x0 = {"w": np.zeros(2), "activation": None, "layers": [None, np.zeros(1)], "rest": [None]}
     like = lambda value: jax.tree.map(lambda _: value, x0)  # noqa: E731

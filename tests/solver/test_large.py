@@ -53,7 +53,6 @@ def test_an_image_has_a_true_gap_at_any_step_and_a_small_state(inpainted):
     assert tree.size(sol.state) < 4.1 * SIDE**2  # x, v and the two planes of u
 
 
-@slow
 def test_an_image_in_lanes_with_derivatives_and_a_warm_start(inpainted):
     def value(lam):
         sol = inpaint(lam, np.float64)

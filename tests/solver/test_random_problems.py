@@ -72,7 +72,12 @@ def robust_in_a_ball(A, b, lam, x):
 
 
 @pytest.mark.parametrize(
-    "family", [lasso, boxed_logistic, fused, trend, deviations, linear_program, robust_in_a_ball]
+    "family",
+    [lasso, linear_program]
+    + [
+        pytest.param(f, marks=pytest.mark.slow)
+        for f in (boxed_logistic, fused, trend, deviations, robust_in_a_ball)
+    ],
 )
 def test_matches_cvxpy(family):
     for seed in range(SEEDS):

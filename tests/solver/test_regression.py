@@ -151,7 +151,8 @@ def test_derivatives_match_finite_differences(loss, shape, rich):
     np.testing.assert_allclose(both(0.0)[1], (ahead - behind) / 2e-5, rtol=1e-4)
 
 
-@pytest.mark.parametrize("h", [None, pytest.param(T.Box(-0.1, 0.2), marks=slow)])
+@slow
+@pytest.mark.parametrize("h", [None, T.Box(-0.1, 0.2)])
 def test_results_start_and_resume_the_general_route_and_the_reverse(h):
     f, x0 = T.Composed(T.SquaredL2(1.0, Y), A[:, :12]), np.zeros(12)
     ours = pj.solve(x0, f=f, g=T.L1(1.0), h=h)

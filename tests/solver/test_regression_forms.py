@@ -39,7 +39,8 @@ def assert_solves(sol, objective, size=6, constraints=lambda x: []):
     np.testing.assert_allclose(sol.x, x.value, atol=1e-3)
 
 
-@pytest.mark.parametrize("size", [6, pytest.param(600, marks=slow)])
+@slow
+@pytest.mark.parametrize("size", [6, 600])
 def test_a_users_own_penalty_takes_the_route_and_has_derivatives(size):
     B = np.random.default_rng(1).normal(size=(20, size))
 
@@ -73,6 +74,7 @@ def test_a_subclass_does_not_inherit_the_route():
     assert pj.route(X0, f=SQUARES, g=2.0 * Doubled()).name != "regression"
 
 
+@slow
 def test_centres_and_factors_keep_the_route_when_they_are_traced():
     f = T.Composed(T.Scaled(T.Shifted(T.SquaredL2(), Y), 3.0, factor=-0.5), A)
     g, h = T.Scaled(T.L1(2.0, C), 1.5, factor=-2.0), T.Scaled(T.Box(-0.2, 1.0), factor=-2.0)
@@ -96,10 +98,8 @@ def test_a_ridge_may_have_its_own_centre_and_be_an_argument():
     assert_solves(sol, objective, constraints=lambda x: [x[2] == C[2]])
 
 
-@pytest.mark.parametrize(
-    ("second", "size"),
-    [("l1", 6), *(pytest.param(*case, marks=slow) for case in [("group", 6), ("l1", 300)])],
-)
+@slow
+@pytest.mark.parametrize(("second", "size"), [("l1", 6), ("group", 6), ("l1", 300)])
 def test_l1_terms_may_be_arguments_and_have_any_centres_beside_other_kinks(second, size):
     rng, labels = np.random.default_rng(1), np.arange(size) // 2
     B, weight = rng.normal(size=(20, size)), np.r_[np.inf, 0, rng.uniform(0.5, 4, size - 2)]
@@ -186,6 +186,7 @@ def test_an_offset_is_a_shift(make):
     assert len(jax.tree.leaves(make(**data))) == 2
 
 
+@slow
 def test_the_largest_useful_weight_allows_for_an_intercept_and_free_features():
     weights, y = np.array([0, 1, 2, 0.5, np.inf, 1]), Y + 100
     f, x0 = T.Composed(T.SquaredL2(1.0, y), T.WithIntercept(A + 7)), (X0, 0.0)
@@ -216,6 +217,7 @@ def test_each_multiplier_is_a_subgradient_and_together_they_balance_the_loss():
     assert sol.stats == {"working_set_steps": sol.steps, "duality_gap": sol.gap}
 
 
+@slow
 def test_on_small_integers_derivatives_agree_with_both_one_sided_differences():
     """Ties abound: bounds at kinks, equal bounds, zero data. Where the sides agree, so must we."""
 

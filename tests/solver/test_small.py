@@ -33,6 +33,7 @@ def shipping(seed):
     return rng.random((4, 5)), rng.dirichlet(np.ones(4)), rng.dirichlet(np.ones(5))
 
 
+@slow
 def test_the_multipliers_are_transport_potentials():
     cost, supply, demand = shipping(0)
     sol, plan = transport(cost, supply, demand), cp.Variable((4, 5), nonneg=True)
@@ -53,6 +54,7 @@ def test_with_no_cost_or_an_optimum_of_zero_the_residuals_decide():
         assert_allclose(sol.x.sum(1), supply, rtol=1e-6)
 
 
+@slow
 def test_a_start_that_is_zero_just_where_the_cost_is():
     """An epigraph: the only cost is on t, and the bounds move only the others from the origin."""
 

@@ -23,6 +23,7 @@ def test_three_terms_give_exact_zeros_and_a_readable_summary():
     assert repr(sol).startswith("Solution(CONVERGED after") and len(repr(sol)) < 120
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_units_change_neither_the_answer_nor_the_work(dtype):
     def solve(unit):
@@ -36,6 +37,7 @@ def test_units_change_neither_the_answer_nor_the_work(dtype):
         assert abs(sol.steps - solve(1.0).steps) <= 20
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_f_takes_fewer_gradients_than_three_operator_splitting():
     X, y = load_breast_cancer(return_X_y=True)
     Z = (X - X.mean(0)) / X.std(0) * (2 * y - 1)[:, None]
@@ -57,6 +59,7 @@ def test_complex_pytree_variables():
     assert sol.x["r"] == pytest.approx(-1, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "x0", "expected"),
     [
@@ -74,6 +77,7 @@ def test_each_part_is_optional(parts, x0, expected):
     np.testing.assert_allclose(pj.solve(x0, **parts).x, expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_custom_term_may_close_over_values():
     def solve(lam):
         term = Custom(lambda x: lam * abs(x).sum(), lambda x, step: pj.prox.l1(x, lam * step))

@@ -31,6 +31,7 @@ def test_each_lane_gives_what_it_gives_alone():
         np.testing.assert_allclose(sweep.x[lane], alone.x, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunk_size", [1, 4])
 def test_a_path_matches_cold_solves(chunk_size):
     top = pj.lam_max_l1(loss(), X0)
@@ -97,6 +98,7 @@ def test_memory_does_not_grow():
     assert after[0] - before[0] < 200_000 and after[1] <= before[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("h", [None, L1(0.1)])
 def test_a_solve_and_its_gradient_lower_at_full_precision(platform, h):

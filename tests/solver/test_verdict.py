@@ -114,6 +114,7 @@ def test_a_tolerance_below_rounding_stalls_soon():
     assert_allclose(sol.x, expected, rtol=1e-4)
 
 
+@slow
 def test_a_state_is_judged_against_the_problem_at_hand():
     assert_allclose(lasso(4.0, warm_start=lasso(1.0).state).x, lasso(4.0).x, atol=1e-6)
 

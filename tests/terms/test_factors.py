@@ -66,6 +66,7 @@ def test_a_factorised_term_decomposes_nothing_even_inside_others(name):
     assert not decompositions(lambda x: optimizer.update(x, optimizer.init(x), x))
 
 
+@pytest.mark.slow
 @each
 def test_a_complex_matrix_on_real_values(name):
     make, expected = TERMS[name]

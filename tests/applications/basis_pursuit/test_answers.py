@@ -47,6 +47,7 @@ def test_a_sparse_vector_is_recovered_with_exact_zeros(pursuit):
     assert abs(A.T @ y).max() <= 1 + 1e-12 and A @ x @ y == pytest.approx(2.001, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("density", [0.1, 0.4])
 def test_units_change_nothing(pursuit, dtype, density):
@@ -97,6 +98,7 @@ def test_warm_starts(pursuit):
     assert pj.basis_pursuit(A, b, weights=w, warm_start=heavy).steps <= cold.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [pj.Prisma(), pj.Recentred()])
 def test_explicit_methods(pursuit, method):
     tol = 1e-3 if isinstance(method, pj.Prisma) else 1e-6
@@ -106,6 +108,7 @@ def test_explicit_methods(pursuit, method):
         pursuit.verify(sol, A, b, w, tol=tol)
 
 
+@pytest.mark.slow
 def test_prisma_is_algorithm_1_in_the_users_units(pursuit):
     A, b, w = pursuit.draw()
     b, w, a, pinv = 50 * b, 7 * w, 0.3, np.linalg.pinv(A)
@@ -131,6 +134,7 @@ def test_several_right_hand_sides_each_have_their_own_units_and_noise(pursuit):
     assert sol.converged and sol.value == pytest.approx(sum(best), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["plain", "unequal rows", "free entries"])
 def test_sparse_matrices_and_functions(pursuit, kind):
     A, b, w = pursuit.draw(kind)

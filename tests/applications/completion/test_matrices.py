@@ -22,6 +22,7 @@ def test_matches_the_semidefinite_programme(draw, optimum, objective, lam, seen)
     assert -CONIC * best <= sol.value - best <= sol.gap + CONIC * best
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_converges_when_rows_differ_widely_in_size(draw, seed):
     rng = np.random.default_rng(seed)
@@ -30,6 +31,7 @@ def test_converges_when_rows_differ_widely_in_size(draw, seed):
         assert pj.max_norm_completion(M, lam).converged
 
 
+@pytest.mark.slow
 @unfinished
 @pytest.mark.parametrize("method", [None, pj.Prisma(), pj.Recentred()])
 @pytest.mark.parametrize("lam", [5.0, 0.1])

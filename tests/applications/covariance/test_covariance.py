@@ -246,6 +246,7 @@ def test_history_is_true_and_changes_nothing(name):
     assert sol.history.value[2] == pytest.approx(solve(*PROBLEMS[name], max_steps=3).value)
 
 
+@pytest.mark.slow
 def test_lanes_equal_solo_runs():
     good = [PROBLEMS[name][:2] for name in ("plain", "singular", "known edges")]
     good.append((SINGULAR, 0 * ONES))

@@ -54,6 +54,7 @@ def test_an_excluded_entry_has_no_slope():
     np.testing.assert_allclose(infinite, heavy, atol=1e-6, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_the_envelope_rule():
     def both(S, lam):
         sol = solve(S, lam, method=pj.Recentred())

@@ -198,6 +198,7 @@ def test_a_tracked_subspace_thresholds_exactly_and_gives_way_when_outgrown():
     assert parts == [(3, True)] * 3 + [(60, False)] * 2
 
 
+@pytest.mark.slow
 def test_an_exact_recovery_takes_few_steps():
     low_rank, M = planted((128, 140), 4)
     # At 1e-12 the gap is down to its rounding, so the step at which it passes is chance.

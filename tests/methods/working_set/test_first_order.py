@@ -31,6 +31,7 @@ def by_coordinates(model):
     return coordinates.minimise(model, jnp.ones(len(model.x), bool), 1e-10, 1e6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("intercept", "minimise"),
     [(False, by_coordinates), (True, by_coordinates), (True, lambda m: descent.minimise(m, 1e-10))],
@@ -86,6 +87,7 @@ def test_a_dense_matrix_is_laid_out_and_measured_whatever_its_shape(shape, copy)
     np.testing.assert_allclose(design.size, np.linalg.norm(exact, axis=0), len(A) * np.spacing(1))
 
 
+@pytest.mark.slow
 def test_scattered_groups_of_long_dense_columns():
     """The columns are so long that XLA would leave an ordinary sum of one to a library."""
     rng, labels = np.random.default_rng(0), np.array([0, 1, -1, 0, 2, 1, 1, 2, -1])

@@ -59,7 +59,8 @@ def test_a_close_fit_on_close_columns_has_a_true_gap(noise, apart):
     assert sol.steps == 1 or min(noise, apart) < 1
 
 
-@pytest.mark.parametrize("rich", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("rich", [False, True])
 def test_the_gap_is_true_at_any_step_on_raw_features(rich):
     for seed in range(4):
         fit = draw(seed, "squares", (600, 12), rich=rich)
@@ -71,7 +72,8 @@ def test_the_gap_is_true_at_any_step_on_raw_features(rich):
         assert sol.converged and abs(sol.value - value) <= sol.gap <= 1e-9 * best
 
 
-@pytest.mark.parametrize("tasks", [(), pytest.param((2,), marks=slow)])
+@slow
+@pytest.mark.parametrize("tasks", [(), (2,)])
 def test_lanes_and_derivatives_match_the_normal_equations_about_a_centre(tasks):
     y, center = RNG.normal(size=(N, *tasks)), RNG.normal(size=(P, *tasks))
 
