@@ -1,1 +1,1 @@
-"""A seeded hunt for false verdicts and wrong gradients, on small problems with planted optima."""
+"""A seeded hunt for false statuses and wrong gradients, on small problems with planted optima."""

@@ -1,4 +1,4 @@
-"""Run ``python -m benchmarks.hunt``. It exits with 1 on a false verdict or a wrong gradient."""
+"""Run ``python -m benchmarks.hunt``. It exits with 1 on a false status or a wrong gradient."""
 
 import argparse
 import sys

@@ -1,4 +1,4 @@
-"""Solving the planted problems, and holding each verdict to the truth in float64."""
+"""Solving the planted problems, and holding each status to the truth in float64."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -24,7 +24,7 @@ class Finding(NamedTuple):
     status: pj.Status
     steps: int
     error: float  # of the objective, beyond rounding and relative; or a constraint's, if larger
-    false: bool  # the verdict
+    false: bool  # the status
     excused: bool  # whether it is true only because the constant in f enlarges the objective
     refused: bool  # not CONVERGED, though the answer keeps the promise
     slope_error: float  # NaN if the gradient is, or if the answer is too far off to compare

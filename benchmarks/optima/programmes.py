@@ -83,7 +83,7 @@ def _peer(name: str, problem: Programme) -> tuple[np.ndarray | None, bool]:
         model.solve(name, **{"time_limit_secs" if name == "SCS" else "time_limit": PEER_SECONDS})
     except cp.SolverError:
         return None, False
-    return x.value, model.status == cp.OPTIMAL
+    return None if x.value is None else np.asarray(x.value), model.status == cp.OPTIMAL
 
 
 def _timed(solve: Callable[[Programme], Any], problem: Programme) -> tuple[bool, bool, float]:

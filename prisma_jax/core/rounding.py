@@ -117,14 +117,14 @@ def default_eigh_tolerance() -> float:
     return EIGH_TOLERANCES.get(jax.default_backend(), 0.0)
 
 
-def noise_level(values: Array, shape: tuple[int, ...]) -> Array:
+def spectrum_error(values: Array, shape: tuple[int, ...]) -> Array:
     """How far each computed eigenvalue or singular value of a matrix may be from the truth."""
     # The errors of the entries have random signs, so they move the spectrum by √n times as much.
     share = max(shape) ** 0.5 * accumulation(values)
     return (share + min(shape) ** 0.5 * eigh_tolerance(values)) * jnp.max(jnp.abs(values))
 
 
-def gram_noise(top: Array, size: int) -> Array:
+def gram_error(top: Array, size: int) -> Array:
     """The same for a computed Gram matrix of this ``size``, whose largest eigenvalue is ``top``."""
     # One error from the product, and one from its decomposition.
     return (2 * accumulation(top) + size**0.5 * eigh_tolerance(top)) * top

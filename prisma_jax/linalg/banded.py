@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from prisma_jax.core import lanes, rounding, tree
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.probes import scattered
 
 # The diagonals on each side of the main one: enough for fourth differences of two channels.
 WIDTH = 8

@@ -1,7 +1,7 @@
 """Krylov methods: for symmetric operators, and for least squares."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import kernels, tree
+from prisma_jax.core.stall import Progress
 from prisma_jax.core.tree import Tree
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.linalg.spectral_routines import eigenvalues
 
 Operator = Callable[[Tree], Tree]
 
 # On an inconsistent system the residual levels off. MINRES gives up after this many steps in
-# which it has not lost this share.
-_PATIENCE, _LEAST_GAIN = 1000, 0.02
+# which it has not fallen by this factor.
+_PATIENCE, _LEAST_GAIN = 1000, 1.02
 
 
 class _Minres(NamedTuple):
@@ -34,7 +36,7 @@ class _Minres(NamedTuple):
     above: Array  # the entries that earlier rotations left above the next diagonal one
     far_above: Array
     remaining: Array  # the norm of the residual
-    earlier: Array  # the same at the start of this spell of patience
+    progress: Progress  # of that norm
 
 
 def minres(
@@ -84,16 +86,15 @@ def minres(
             above=-s.cos * length,
             far_above=s.sin * length,
             remaining=sin * s.remaining,
-            earlier=jnp.where(s.steps % _PATIENCE == 0, s.remaining, s.earlier),
+            progress=s.progress.after(s.remaining, factor=_LEAST_GAIN),
         )
 
     def unfinished(s: _Minres) -> Array:
-        stuck = (s.steps % _PATIENCE == 0) & (s.remaining > (1 - _LEAST_GAIN) * s.earlier)
-        return (s.remaining > tol * size) & (s.steps < max_steps) & ~stuck
+        return (s.remaining > tol * size) & (s.steps < max_steps) & (s.progress.idle < _PATIENCE)
 
     start = _Minres(
         jnp.int32(0), zeros, b, zeros, first, size, zero, zeros, zeros,
-        zero - 1, zero, zero, zero, size, 2 * size,
+        zero - 1, zero, zero, zero, size, Progress.start(size),
     )  # fmt: skip
     return kernels.while_loop(unfinished, step, start).x
 
@@ -117,23 +118,6 @@ def largest_eigenvalue(matvec: Operator, like: Tree, *, steps: int) -> Array:
     carry = tree.scale(1 / tree.norm(start), start), tree.zeros_like(like), 0 * one
     diagonal, below = lax.scan(step, carry, length=steps)[1].T
     return eigenvalues(jnp.diag(diagonal) + jnp.diag(below[:-1], -1) + jnp.diag(below[:-1], 1))[-1]
-
-
-def scattered(like: Tree, seed: Any = 0) -> Tree:
-    """A fixed pseudo-random tree with entries in (−1, 1).
-
-    An integer hash of the index compiles in a fraction of the time that ``jax.random`` takes.
-    """
-
-    def fill(leaf: Array, salt: Any) -> Array:
-        bits = lax.iota(jnp.uint32, leaf.size) + jnp.uint32(salt) * jnp.uint32(0x9E3779B9)
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):  # the constants of MurmurHash3's mixer
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-        return ((bits >> 8).astype(leaf.dtype) / 2**23 - 1).reshape(leaf.shape)
-
-    leaves, structure = jax.tree.flatten(like)
-    first = 1 + seed * len(leaves)
-    return jax.tree.unflatten(structure, [fill(leaf, first + i) for i, leaf in enumerate(leaves)])
 
 
 class _Conjugate(NamedTuple):
@@ -196,7 +180,7 @@ class Budget(NamedTuple):
     cosine: Array | float  # between the residual and the columns, at which the fit is done
 
 
-class Fit(NamedTuple):
+class LeastSquaresFit(NamedTuple):
     """Where a least-squares solve stands."""
 
     x: Array
@@ -213,13 +197,13 @@ def least_squares(
     b: Array,
     radius: Array,
     budget: Budget,
-) -> Fit:
+) -> LeastSquaresFit:
     """Lower ‖b − forward(x)‖ from x = 0, but not below ``radius``.
 
     This is CGLS, which unlike conjugate gradients on AᴴA does not square the condition number.
     """
 
-    def step(s: Fit) -> Fit:
+    def step(s: LeastSquaresFit) -> LeastSquaresFit:
         gradient = adjoint(s.residual)
         slope, square = tree.dot(gradient, gradient), tree.dot(s.residual, s.residual)
         search = tree.add(gradient, s.search, tree.ratio(slope, s.slope))
@@ -233,8 +217,10 @@ def least_squares(
         done, share = (share <= 1) | stuck, jnp.clip(share, 0, 1)
         length = jnp.where(stuck, 0, best * share / (1 + jnp.sqrt(1 - share)))
         x, residual = tree.add(s.x, search, length), tree.add(s.residual, image, -length)
-        return Fit(x, residual, search, slope, done, s.steps + 1)
+        return LeastSquaresFit(x, residual, search, slope, done, s.steps + 1)
 
     zeros = tree.zeros_like(jax.eval_shape(adjoint, b))
-    first = Fit(zeros, b, zeros, jnp.zeros_like(radius), tree.norm(b) <= radius, jnp.int32(0))
+    first = LeastSquaresFit(
+        zeros, b, zeros, jnp.zeros_like(radius), tree.norm(b) <= radius, jnp.int32(0)
+    )
     return lax.while_loop(lambda s: ~s.done & (s.steps < budget.steps), step, first)

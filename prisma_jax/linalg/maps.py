@@ -17,7 +17,8 @@ from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.pytree import Pytree
 from prisma_jax.core.rounding import eps
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg.krylov import Operator, largest_eigenvalue, scattered
+from prisma_jax.linalg.krylov import Operator, largest_eigenvalue
+from prisma_jax.linalg.probes import scattered
 
 # From a random start, k Lanczos steps fall short by a fraction ε with probability at most
 # 1.65·√n·exp(−(2k − 1)·√ε) (Kuczyński and Woźniakowski, 1992): here 4e-6 at n = 1e6.

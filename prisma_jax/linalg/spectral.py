@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from prisma_jax.core import lanes
 from prisma_jax.core.jax_internals.identity import with_derivative
-from prisma_jax.core.rounding import eigh_tolerance, eps, noise_level
+from prisma_jax.core.rounding import eigh_tolerance, eps, spectrum_error
 from prisma_jax.core.tree import dot, precise
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.spectral_rules import (
@@ -128,12 +128,12 @@ def nuclear_norm(x: Array) -> Array:
     x = x.T if x.shape[0] < x.shape[1] else x
     parts = singular(x)
     value = jnp.sum(routines.singular_values(x))
-    return valued(value, parts.sum_of(parts.values > noise_level(parts.values, x.shape)))
+    return valued(value, parts.sum_of(parts.values > spectrum_error(parts.values, x.shape)))
 
 
 def _near_top(values: Array, shape: tuple[int, ...]) -> Array:
     """A prox that made a tie decomposed the matrix too, and rebuilt it: thrice the noise."""
-    return values >= values[-1] - 3 * noise_level(values, shape)
+    return values >= values[-1] - 3 * spectrum_error(values, shape)
 
 
 @jax.jit

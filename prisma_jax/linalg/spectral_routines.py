@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core.lanes import in_turn
+from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.dense import cholesky
 from prisma_jax.linalg.spectral_rules import adjoint, hermitian
 
@@ -53,3 +54,17 @@ def orthonormal(x: Array) -> Array:
 def is_definite(x: Array) -> Array:
     """Whether the Hermitian matrix with the lower triangle of x has a Cholesky factor."""
     return jnp.all(jnp.real(jnp.diagonal(cholesky(lax.stop_gradient(x)))) > 0)
+
+
+def gram_root(x: Array, basis: Array) -> Array:
+    """A square R with RᵀR = YYᵀ for Y = basisᵀ·x, where ``basis`` has the eigenvectors of x·xᵀ.
+
+    One Gram matrix resolves singular values down to √eps. The rows of Y are nearly orthogonal and
+    differ only in length, so their cosines factorise safely, and R has all of x's to eps. The
+    long side of x is only summed over, so it may be sharded.
+    """
+    turned = basis.T @ x
+    gram = turned @ turned.T
+    lengths = jnp.sqrt(jnp.diagonal(gram))
+    vectors, squares = eigh(ratio(ratio(gram, lengths[:, None]), lengths[None, :]))
+    return jnp.sqrt(jnp.maximum(squares, 0))[:, None] * vectors.T * lengths[None, :]

@@ -15,7 +15,7 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.methods.problem import Problem
 
 # Points, or gradients, closer than this many units of rounding say nothing about curvature.
-_NOISE = 16.0
+_ROUNDINGS = 16.0
 
 # Momentum on a quadratic is stable up to 4/3 of the curvature that its step assumes.
 STABLE = 1.3
@@ -51,11 +51,11 @@ def read(problem: Problem, y: Tree, before: GradientAt) -> Reading:
     """Evaluate ∇f at ``y``, and compare it with the sample before."""
     value, gradient = problem.value_and_gradient(y)
     now, before = lax.stop_gradient((GradientAt(y, gradient), before))
-    noise = _NOISE * rounding.eps(value)
+    error_bound = _ROUNDINGS * rounding.eps(value)
     moved, size = tree.norm(tree.sub(now.point, before.point)), tree.norm(now.gradient)
-    change = tree.norm(tree.sub(now.gradient, before.gradient)) - noise * size
+    change = tree.norm(tree.sub(now.gradient, before.gradient)) - error_bound * size
     finite = jnp.isfinite(value) & jnp.isfinite(size)
-    adjacent = moved <= noise * tree.norm(now.point)
+    adjacent = moved <= error_bound * tree.norm(now.point)
     curvature = jnp.where(finite & ~adjacent, tree.ratio(jnp.maximum(change, 0), moved), -1)
     # No shorter step can avoid a NaN that lies within rounding of a good point.
     setback = jnp.where(finite, 0, jnp.where(adjacent, 2 * MOST_SETBACKS, 1)).astype(size.dtype)

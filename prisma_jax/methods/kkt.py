@@ -6,8 +6,8 @@ convexity gives, for a solution x*,
 
     F(x) − F(x*) ≤ [G(Mx) − G(z) − ⟨y, p⟩] + ⟨r, x − x*⟩.
 
-The bracket is the Fenchel–Young gap. Newton's decrement estimates the last product, which is large
-along a near-null direction although r is small.
+The term in brackets is the Fenchel–Young gap. Newton's decrement estimates the last product,
+which is large along a near-null direction although r is small.
 """
 
 from typing import NamedTuple

@@ -20,7 +20,7 @@ MEMORY = 6
 # The line search ends once the slope is within this share of its first (Wolfe's condition).
 CURVATURE = 0.9
 # Values closer than this many rounding errors are treated as equal.
-NOISE = 100.0
+ROUNDINGS = 100.0
 
 
 class Evaluation(NamedTuple):
@@ -81,7 +81,7 @@ def step(objective: Objective, H: Preconditioner, state: Descent) -> Descent:
     here, stale, memory = state
     direction = jnp.where(stale, 0, _direction(H, here.gradient, memory))
     descent = -jnp.vdot(here.gradient, direction)
-    ceiling = here.value + NOISE * rounding.eps(descent) * jnp.abs(here.value)
+    ceiling = here.value + ROUNDINGS * rounding.eps(descent) * jnp.abs(here.value)
 
     def slope(length: Array) -> tuple[Array, Evaluation]:
         """Infinite where the value has risen, since the function need not be convex."""

@@ -15,7 +15,7 @@ from prisma_jax.core.tree import Tree
 # A step is accepted once it has cancelled all but this share of the first slope.
 _ACCURACY = 0.01
 
-# Enough to shorten a step by 1e30, and then to find a kink to the last digit.
+# Enough to shorten a step by 1e30, and then to find a change of the active set to the last digit.
 _MOST_TRIALS = 80
 
 
@@ -43,7 +43,7 @@ def step_length(
         downhill = found < 0
         short = jnp.where(downhill, old.trial, old.short)
         long, steep = tree.where(downhill, (old.long, old.slope), (old.trial, found))
-        # Past the last kink the slope is a line, which two points on the uphill side give exactly.
+        # With the active set fixed the slope is a line, which two uphill points give exactly.
         other, there = tree.where(old.trials == 0, (0 * long, -descent), (old.long, old.slope))
         root = long - steep * (long - other) / (steep - there)
         middle = jnp.where(short > 0, (short + long) / 2, long / 10)

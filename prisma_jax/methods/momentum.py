@@ -17,7 +17,7 @@ from prisma_jax.methods.state import State
 
 
 class MomentumMemory(NamedTuple):
-    """The extrapolated point, and what the step size is judged by."""
+    """The extrapolated point, and what the step size is estimated from."""
 
     y: Tree
     theta: Array

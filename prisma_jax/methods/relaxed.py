@@ -12,7 +12,7 @@ from jax import Array
 
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.methods import curvature, kernel, review
 from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.problem import Problem

@@ -15,7 +15,8 @@ from prisma_jax.methods.state import State
 # An epoch lasts this share of the steps before it, and long enough for a move to show a trend.
 _SHARE, _SHORTEST = 0.4, 10
 
-# NaNs that a review forgives: an f with a barrier causes a few for as long as the solve runs.
+# The share of the count of NaNs that a review keeps:
+# an f with a barrier causes a few for as long as the solve runs.
 _FADE = 0.9
 
 # One review moves β by at most this factor, since a still x or u makes the ratio meaningless.

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.core import rounding, tree
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.methods.stacked import Map, Stacked
 
 # With eight probes, one difference of two entries in 256 seems several times too small. Past the
@@ -90,7 +90,7 @@ def equilibrate(stacked: Stacked, hessian: Map, probes: int = _PROBES) -> Scalin
 
     def columns(units: Array, rows: Array, draw: Array) -> Array:
         """Their squared lengths. Those that the prox of h couples have one unit, so one length."""
-        lengths = units * magnitude(stacked.pull, jnp.where(of_g, 1 / rows, 0), probes, draw)
+        lengths = units * magnitude(stacked.adjoint, jnp.where(of_g, 1 / rows, 0), probes, draw)
         squares = lengths**2 * (stacked.unknowns / stacked.smoothed)
         if stacked.problem.h is None:
             return squares

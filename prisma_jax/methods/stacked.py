@@ -50,7 +50,7 @@ class Stacked:
         """Mx."""
         return self.join(self._images(self.variable(x)))
 
-    def pull(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         """Mᵀy."""
         return jax.vjp(self.image, tree.to_vector(self.like))[1](y)[0]
 

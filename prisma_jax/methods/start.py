@@ -7,7 +7,7 @@ from jax import Array, lax
 from prisma_jax.core import inputs, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import maps
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.methods import curvature
 from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.problem import Problem
@@ -110,15 +110,19 @@ def _inverse_beta(
     reference: Array,
 ) -> Array:
     """A guess at 1/β = (the size of the dual point) / (the distance to the optimum)."""
-    x, pull = sample.point, tree.norm(sample.gradient)
+    x, gradient_norm = sample.point, tree.norm(sample.gradient)
     parts = list(zip(problem.outer, problem.images(x), norms, strict=True))
     if problem.h is not None:
-        parts.append((problem.h, x, jnp.ones_like(pull)))
+        parts.append((problem.h, x, jnp.ones_like(gradient_norm)))
     # A huge weight acts as a constraint, whose multiplier balances the gentler terms.
-    slopes = [tree.cast(term.lipschitz(z), pull) * jnp.sqrt(norm) for term, z, norm in parts]
-    gentlest = jnp.stack([tree.positive_or(slope, jnp.inf) for slope in (pull, *slopes)]).min()
-    steepest = jnp.stack([tree.positive_or(slope, 0) for slope in (pull, *slopes)]).max()
-    length = jnp.maximum(tree.norm(x), tree.ratio(pull, smoothness))
+    slopes = [
+        tree.cast(term.lipschitz(z), gradient_norm) * jnp.sqrt(norm) for term, z, norm in parts
+    ]
+    gentlest = jnp.stack(
+        [tree.positive_or(slope, jnp.inf) for slope in (gradient_norm, *slopes)]
+    ).min()
+    steepest = jnp.stack([tree.positive_or(slope, 0) for slope in (gradient_norm, *slopes)]).max()
+    length = jnp.maximum(tree.norm(x), tree.ratio(gradient_norm, smoothness))
     length = tree.positive_or(length, tree.positive_or(tree.ratio(reference, steepest), 1))
     guess = tree.positive_or(gentlest / length, tree.positive_or(reference / length / length, 1))
     return jnp.minimum(guess, tree.positive_or(smoothness, jnp.inf))

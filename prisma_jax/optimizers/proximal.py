@@ -181,8 +181,8 @@ def _split(
     x = state.x
 
     def descended(u: tuple) -> Tree:
-        pull = tree.add(direction, problem.pull_back(u, x)) if u else direction
-        return tree.sub(x, _times(steps, pull))
+        slope = tree.add(direction, problem.pull_back(u, x)) if u else direction
+        return tree.sub(x, _times(steps, slope))
 
     u, kept = [], jax.tree.map(lambda leaf: jnp.ones_like(leaf, bool), x)
     y = tree.sub(descended(state.u), _times(steps, state.v)) if problem.g else x

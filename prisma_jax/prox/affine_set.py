@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from prisma_jax.core import inputs
-from prisma_jax.core.rounding import is_cancelled, noise_level, slack
+from prisma_jax.core.rounding import is_cancelled, slack, spectrum_error
 from prisma_jax.core.tree import Tree, precise, ratio, reciprocal
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.spectral_rules import adjoint, valued
@@ -30,7 +30,7 @@ def factorise(A: Array) -> Factors:
     scale = jnp.max(jnp.abs(A), axis=1, keepdims=True)
     scale = reciprocal(scale).astype(A.dtype)
     left, values, rows = routines.svd(scale * A)
-    kept = (values > noise_level(values, A.shape))[:, None]
+    kept = (values > spectrum_error(values, A.shape))[:, None]
     inverse = ratio(kept.astype(values.dtype), values[:, None]).astype(A.dtype)
     return Factors(inverse * adjoint(scale * left), jnp.where(kept, rows, 0))
 

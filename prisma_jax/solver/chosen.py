@@ -64,7 +64,7 @@ class Chosen(Task):
         return Stage(self.method, self.problem, state, check, CHECK_EVERY, keep, note=steps)
 
     def final_check(self, state: State, steps: int) -> Stage:
-        """A stage that only judges where ``steps`` steps of the method have led."""
+        """A stage that only tests where ``steps`` steps of the method have led."""
         stage = self._steps(state, jnp.int32(steps), state.beta)
 
         def check(state: State, at: Occasion) -> Check:

@@ -13,6 +13,7 @@ from jax import Array
 from prisma_jax.core import tree
 from prisma_jax.core.jax_internals.inspection import is_differentiated
 from prisma_jax.core.pytree import static
+from prisma_jax.core.stall import Progress
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import preconditioning
 from prisma_jax.methods import kkt, rescaled
@@ -21,7 +22,6 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred, Relaxed
 from prisma_jax.methods.relaxed import RelaxedMemory
 from prisma_jax.methods.rescaled import Units
-from prisma_jax.methods.stall import Progress
 from prisma_jax.methods.state import State
 from prisma_jax.solver import resumable, second_stage
 from prisma_jax.solver.chosen import CHECK_EVERY, Chosen, Still

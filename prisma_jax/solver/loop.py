@@ -13,9 +13,9 @@ from jax.typing import ArrayLike
 from prisma_jax.core import kernels, lanes, tree
 from prisma_jax.core.jax_internals import slices
 from prisma_jax.core.pytree import Pytree, static
+from prisma_jax.core.stall import Progress
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
-from prisma_jax.methods.stall import Progress
 from prisma_jax.solver.options import Options, default_tol
 from prisma_jax.solver.progress import Bar
 from prisma_jax.solver.status import RUNNING, Status
@@ -88,7 +88,7 @@ class Occasion(Pytree):
 
 
 class Stage(NamedTuple):
-    """A method at work on a problem, from ``state``, and how its iterates are judged."""
+    """A method at work on a problem, from ``state``, and the termination test of its iterates."""
 
     method: Method
     problem: Any

@@ -58,14 +58,15 @@ def _separates(stacked: Stacked, scaling: Scaling, u: Array) -> Array:
     z = _onto_domain(stacked, w, metric)
     y = (w - z) / metric / length
     margin, size, unbalanced, peak = reduced(
-        [-y * z, abs(y) * (abs(z) + length * rows)], [abs(stacked.pull(y) * units), abs(y * rows)]
+        [-y * z, abs(y) * (abs(z) + length * rows)],
+        [abs(stacked.adjoint(y) * units), abs(y * rows)],
     )
     proved, h = (unbalanced <= eps**_ZERO * peak) & (margin > eps**_CLEAR * size), stacked.problem.h
     if h is None or not h.is_indicator or not may_have_gap(stacked.problem, stacked.like):
         return proved
     # The support function of a bounded h takes up whatever the rows of g leave unbalanced.
     y = jnp.where(jnp.arange(len(y)) < stacked.smoothed, y, 0)
-    support, inside = h.conjugate(stacked.variable(-stacked.pull(y)))
+    support, inside = h.conjugate(stacked.variable(-stacked.adjoint(y)))
     margin, size = reduced([-y * z, abs(y) * (abs(z) + length * rows)])
     return proved | (inside & (margin - support > eps**_CLEAR * (size + abs(support))))
 

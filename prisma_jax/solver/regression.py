@@ -23,7 +23,7 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
 from prisma_jax.methods.working_set import hessian, reading
-from prisma_jax.methods.working_set.method import Fit, WorkingSet, first_fit
+from prisma_jax.methods.working_set.method import WorkingSet, WorkingSetState, first_iterate
 from prisma_jax.methods.working_set.plan import plan
 from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.methods.working_set.reduction import Reduction
@@ -224,11 +224,11 @@ class RegressionTask(Task):
         duals = (resumable.read_x(state._replace(x=dual), x) for dual in (state.v, *state.u))
         return x, tuple(duals), np.True_
 
-    def start(self, earlier: tuple[Tree, tuple[Tree, ...], Array]) -> Fit:
+    def start(self, earlier: tuple[Tree, tuple[Tree, ...], Array]) -> WorkingSetState:
         x, duals, is_warm = earlier
         hint = -functools.reduce(jnp.add, map(self.stack, duals))
         x = centred(self.design, self.stack(x)) - self.origin()
-        return first_fit(self.reduced(), x, hint, is_warm)
+        return first_iterate(self.reduced(), x, hint, is_warm)
 
     def stages(self) -> Sequence[StageMaker]:
         """Outside a trace the first solver is a stage, so that it may be all that compiles."""
@@ -237,7 +237,7 @@ class RegressionTask(Task):
         return [functools.partial(self._stage, order, count) for count in counts]
 
     def _stage(
-        self, order: tuple[int, ...], count: int, state: Fit, steps: Array, tol: Array
+        self, order: tuple[int, ...], count: int, state: WorkingSetState, steps: Array, tol: Array
     ) -> Stage:
         problem = self.reduced()
         infimum = problem.loss.infimum()
@@ -248,7 +248,7 @@ class RegressionTask(Task):
 
         method = WorkingSet(tol, order, count, self.design.shape[1])
 
-        def check(state: Fit, at: Occasion) -> Check:
+        def check(state: WorkingSetState, at: Occasion) -> Check:
             gap = state.gap + rounding.cancellation(infimum) * abs(infimum)
             is_enough = method.is_idle(state) & (state.error <= self.accepted)
             error = jnp.where(is_enough, jnp.minimum(state.error, tol), state.error)
@@ -271,12 +271,12 @@ class RegressionTask(Task):
             stats={"working_set_steps": run.steps, "duality_gap": run.check.gap},
         )
 
-    def _multipliers(self, x: Array, end: Fit) -> tuple[Tree, ...]:
+    def _multipliers(self, x: Array, end: WorkingSetState) -> tuple[Tree, ...]:
         w, center = self.coefficients, self.center()
         parts = [reading.read_penalty([f], w, self.has_intercept, center) for f in self.forms()]
         return tuple(map(self.unstack, multipliers(self.regression(), parts, x, end)))
 
-    def _state(self, end: Fit, value: Array) -> State:
+    def _state(self, end: WorkingSetState, value: Array) -> State:
         x, gradient = self.for_user(end.x), self.unstack(end.gradient)
         curvature = self.regression().loss.curvature(end.z, end.damping).diagonal
         problem = Recentred().arrange(self.penalties._replace(f=self.loss))

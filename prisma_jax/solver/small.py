@@ -14,7 +14,7 @@ from prisma_jax.core.tree import Tree
 from prisma_jax.methods.newton import schedule
 from prisma_jax.methods.newton.explicit import Explicit
 from prisma_jax.methods.newton.method import as_state, in_domain
-from prisma_jax.methods.newton.model import Factors
+from prisma_jax.methods.newton.model import Factorisation
 from prisma_jax.methods.newton.scale import Scale, for_derivatives
 from prisma_jax.methods.newton.schedule import Iterate
 from prisma_jax.methods.newton.step import Tested, step
@@ -33,7 +33,7 @@ from prisma_jax.solver.status import RUNNING, Status
 from prisma_jax.solver.termination.gap import duality_gap
 from prisma_jax.terms.composed import Composed
 
-# Within this error a point is judged by its error, and further out by its value.
+# Within this error a point is ranked by its error, and further out by its value.
 _NEAR = 1e-3
 
 # With more numbers than this, the lanes of a ``vmap`` gain by sharing their matrix products.
@@ -54,7 +54,7 @@ class _Note(NamedTuple):
 
     iterate: Iterate
     best: Tested
-    factors: Factors
+    factors: Factorisation
     ray: tuple[Array, Array]  # the least ``imbalance``, and that y: it may prove infeasibility
 
 

@@ -103,8 +103,8 @@ class SquaredL2(Entrywise):
 
     def _prox(self, x: Array, step: Array) -> Array:
         pinned = jnp.isinf(self.weight)
-        pull = (step * jnp.where(pinned, 0, self.weight)).astype(x.dtype)
-        return jnp.where(pinned, self.center, (x + pull * self.center) / (1 + pull))
+        scaled = (step * jnp.where(pinned, 0, self.weight)).astype(x.dtype)
+        return jnp.where(pinned, self.center, (x + scaled * self.center) / (1 + scaled))
 
     def _lipschitz(self, x: Array) -> Array:
         return _slope_limit(self.weight)
@@ -117,7 +117,7 @@ class SquaredL2(Entrywise):
         return PenaltyForm(l2=self.weight, center=self.center)
 
     def as_loss(self, z: Array) -> glm.Loss:
-        return glm.Squares(*glm.matrices(self, z, "weight", "center"))
+        return glm.SquaredLoss(*glm.matrices(self, z, "weight", "center"))
 
 
 class ElasticNet(Entrywise):
@@ -177,7 +177,7 @@ class Huber(Entrywise):
         return value, at_most(jnp.abs(y), self.weight * self.delta)
 
     def as_loss(self, z: Array) -> glm.Loss:
-        return glm.Huber(*glm.matrices(self, z, "weight", "center", "delta"))
+        return glm.HuberLoss(*glm.matrices(self, z, "weight", "center", "delta"))
 
 
 class _Kinked(Entrywise):

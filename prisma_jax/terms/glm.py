@@ -51,7 +51,7 @@ class Loss(Pytree):
 
     @property
     def is_quadratic(self) -> bool:
-        return self.inner.is_quadratic if isinstance(self, OfAffine) else type(self) is Squares
+        return self.inner.is_quadratic if isinstance(self, OfAffine) else type(self) is SquaredLoss
 
     def value(self, z: Array) -> Array:
         """The value less ``infimum``."""
@@ -76,7 +76,7 @@ class Loss(Pytree):
         raise NotImplementedError
 
 
-class Squares(Loss):
+class SquaredLoss(Loss):
     def gradient(self, z: Array) -> Array:
         return self.weight * (z - self.target)
 
@@ -87,7 +87,7 @@ class Squares(Loss):
         return total(self.weight * (z - self.target - ratio(theta, self.weight)) ** 2) / 2
 
 
-class Huber(Loss):
+class HuberLoss(Loss):
     delta: Array
 
     def gradient(self, z: Array) -> Array:
@@ -107,7 +107,7 @@ class Huber(Loss):
         return total(self.weight * miss * (miss / 2 + (z - self.target - slope)))
 
 
-class Logistic(Loss):
+class LogisticLoss(Loss):
     def gradient(self, z: Array) -> Array:
         return -self.weight * self.target * jax.nn.sigmoid(-self.target * z)
 
@@ -127,7 +127,7 @@ class Logistic(Loss):
         return total(self.weight * (jax.nn.softplus(-margin) + wrong * margin + entropy))
 
 
-class Poisson(Loss):
+class PoissonLoss(Loss):
     def infimum(self) -> Array:
         return total(self.weight * (self.target - x_log_x(self.target)))
 
@@ -151,7 +151,7 @@ class Poisson(Loss):
         return jnp.where(self.weight > 0, z, 0)  # a sample with no weight must not overflow
 
 
-class Softmax(Loss):
+class SoftmaxLoss(Loss):
     """``weight`` is one column, and ``target`` marks each row's label."""
 
     def gradient(self, z: Array) -> Array:

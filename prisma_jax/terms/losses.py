@@ -79,13 +79,13 @@ class Logistic(Entrywise, _WithOffset):
         return self.weight
 
     def _dual(self, y: Array) -> Dual:
-        pull = -self.labels * y
-        share = ratio(pull, self.weight)
-        inside = (pull >= -slack(y) * self.weight) & at_most(pull, self.weight)
+        signed = -self.labels * y
+        share = ratio(signed, self.weight)
+        inside = (signed >= -slack(y) * self.weight) & at_most(signed, self.weight)
         return self._tilted(self.weight * (x_log_x(share) + x_log_x(1 - share)), y), inside
 
     def as_loss(self, z: Array) -> glm.Loss:
-        return self._moved(glm.Logistic(*glm.matrices(self, z, "weight", "labels")), z)
+        return self._moved(glm.LogisticLoss(*glm.matrices(self, z, "weight", "labels")), z)
 
 
 class Poisson(Entrywise, _WithOffset):
@@ -119,7 +119,7 @@ class Poisson(Entrywise, _WithOffset):
         return self._tilted(self.weight * (x_log_x(rate) - rate), y), inside
 
     def as_loss(self, z: Array) -> glm.Loss:
-        return self._moved(glm.Poisson(*glm.matrices(self, z, "weight", "counts")), z)
+        return self._moved(glm.PoissonLoss(*glm.matrices(self, z, "weight", "counts")), z)
 
 
 class Softmax(Whole, _WithOffset):
@@ -182,4 +182,4 @@ class Softmax(Whole, _WithOffset):
         return jnp.sum(self._tilted(self.weight * x_log_x(ratio(mass, self.weight)), y)), inside
 
     def as_loss(self, z: Array) -> glm.Loss:
-        return self._moved(glm.Softmax(*self.rows(z)), z)
+        return self._moved(glm.SoftmaxLoss(*self.rows(z)), z)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from prisma_jax.core import inputs
 from prisma_jax.core.pytree import derived
-from prisma_jax.core.rounding import noise_level, slack
+from prisma_jax.core.rounding import slack, spectrum_error
 from prisma_jax.core.tree import Tree, dot, norm, ratio
 from prisma_jax.linalg import spectral_routines as routines
 from prisma_jax.linalg.spectral_rules import adjoint, hermitian
@@ -26,13 +26,13 @@ from prisma_jax.terms.parameters import parameter
 @jax.jit
 def _by_eigh(Q: Array) -> tuple[Array, Array]:
     basis, values = routines.eigh(hermitian(Q))
-    return basis, jnp.where(jnp.abs(values) > noise_level(values, Q.shape), values, 0)
+    return basis, jnp.where(jnp.abs(values) > spectrum_error(values, Q.shape), values, 0)
 
 
 @jax.jit
 def _by_svd(A: Array) -> tuple[Array, Array]:
     _, values, rows = routines.svd(A)
-    return adjoint(rows), jnp.where(values > noise_level(values, A.shape), values**2, 0)
+    return adjoint(rows), jnp.where(values > spectrum_error(values, A.shape), values**2, 0)
 
 
 def _like(value: Any, x: Array) -> Array:

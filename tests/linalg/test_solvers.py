@@ -9,6 +9,7 @@ from jax.experimental.sparse import BCSR
 from numpy.testing import assert_allclose
 
 from prisma_jax.linalg import dense, krylov, maps
+from prisma_jax.linalg.spectral_routines import gram_root
 
 RNG = np.random.default_rng(0)
 K, B = RNG.normal(size=(4, 6)), RNG.normal(size=6)
@@ -61,3 +62,13 @@ def test_a_complex_map_has_its_hermitian_adjoint_and_a_bound_on_its_norm():
 def test_every_form_of_a_matrix_is_read_alike(form):
     given = form(scipy.sparse.csr_array(K) if form == BCSR.from_scipy_sparse else K)
     assert_allclose(np.sort(maps.entries(maps.as_matrix(given, "K")), None), np.sort(K, None))
+
+
+def test_two_gram_matrices_resolve_singular_values_that_one_cannot():
+    rng, values = np.random.default_rng(0), np.logspace(0, -12, 5)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 5)))[0] for n in (5, 40))
+    x = left * values @ right.T
+    root = gram_root(x, np.linalg.eigh(x @ x.T)[1])
+    np.testing.assert_allclose(
+        np.linalg.svd(root)[1], values, rtol=0, atol=40 * np.finfo(float).eps
+    )

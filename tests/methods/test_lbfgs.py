@@ -54,7 +54,7 @@ def test_lbfgs_descends_rosenbrocks_function_to_its_minimum():
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + 1
 
     path = descend(f, [-1.2, 1.0], Diagonal(np.ones(2)), 80)
-    assert np.all(np.diff(path.value) <= lbfgs.NOISE * np.finfo(float).eps * path.value[:-1])
+    assert np.all(np.diff(path.value) <= lbfgs.ROUNDINGS * np.finfo(float).eps * path.value[:-1])
     # Values stop falling at an error of 1e-8, so only the slopes can lead further.
     assert_allclose(path.point[-1], 1, atol=1e-11)
 

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import prisma_jax as pj
+from prisma_jax.core.stall import Progress
 from prisma_jax.methods import anderson, curvature, kernel, momentum, review
 from prisma_jax.methods.curvature import GradientAt
-from prisma_jax.methods.stall import Progress
 from prisma_jax.terms import L1, Box, Composed
 
 RNG = np.random.default_rng(0)
@@ -76,3 +76,5 @@ def test_idle_work_counts_from_the_last_halving():
         progress = progress.after(error, 10)
         seen.append(int(progress.idle))
     assert seen == [0, 10, 20, 0, 10] and progress.best == 3.9
+    assert progress.after(3.0, gained=True) == (3.0, 0)
+    assert progress.after(np.nan, gained=True) == (3.9, 0)

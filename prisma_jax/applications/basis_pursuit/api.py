@@ -11,7 +11,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 
-from prisma_jax.applications.basis_pursuit.forms import Dense, Form, Function, Sparse
+from prisma_jax.applications.basis_pursuit.forms import DenseMap, Form, FunctionMap, SparseMap
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, PursuitState
 from prisma_jax.applications.basis_pursuit.task import BasisPursuitTask
 from prisma_jax.core import inputs
@@ -82,7 +82,7 @@ def basis_pursuit(
     problem, shapes, valid = read(A, b, weights, sigma, nonnegative, shape)
     if method is not None:
         method = as_method(method)
-        if not isinstance(problem.A, Dense):
+        if not isinstance(problem.A, DenseMap):
             raise ValueError("an explicit method projects on the constraint, so A must be dense")
     settings = options(
         problem.b.dtype, tol=tol, max_steps=max_steps, history=history, progress=progress
@@ -150,10 +150,10 @@ def _matrix(A: Any, dtype: Any) -> Read:
     dtype, shapes = inputs.common_dtype(numbers.dtype, dtype), (A.shape[1:], A.shape[:1])
     valid, numbers = inputs.require_finite(numbers, "A"), numbers.astype(dtype, copy=False)
     if not isinstance(A, BCOO):  # on the device once, or each stage would copy it there
-        return Dense(jax.device_put(numbers)), dtype, shapes, valid
+        return DenseMap(jax.device_put(numbers)), dtype, shapes, valid
     if A.n_sparse != 2 or 0 in A.shape:
         raise ValueError(f"a sparse A must not be empty, and must be sparse in both axes: {A}")
-    return Sparse(BCOO((numbers, A.indices), shape=A.shape)), dtype, shapes, valid
+    return SparseMap(BCOO((numbers, A.indices), shape=A.shape)), dtype, shapes, valid
 
 
 def _function(A: Any, dtype: Any, shape: Any) -> Read:
@@ -170,7 +170,7 @@ def _function(A: Any, dtype: Any, shape: Any) -> Read:
     dtype = inputs.common_dtype(image.dtype, dtype)
     fun, valid = maps.staged_linear(A, jax.ShapeDtypeStruct(shape, dtype), "A")
     ones: Any = np.ones(image.size, dtype)
-    return Function(fun, ones, shape), dtype, (shape, image.shape), valid
+    return FunctionMap(fun, ones, shape), dtype, (shape, image.shape), valid
 
 
 def _spread(

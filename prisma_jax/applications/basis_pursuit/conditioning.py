@@ -11,7 +11,8 @@ from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import slack
 from prisma_jax.core.tree import times
-from prisma_jax.linalg.krylov import Budget, least_squares, scattered
+from prisma_jax.linalg.krylov import Budget, least_squares
+from prisma_jax.linalg.probes import scattered
 
 # A probe's entries are uniform in (−1, 1), so its squared part in any one direction averages 1/3.
 # Four probes are all under the second figure in one case in 10,000, and a fit stops at the third.

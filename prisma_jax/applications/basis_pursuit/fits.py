@@ -6,7 +6,7 @@ An iteration finds the support long before it converges. These fits then end the
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.forms import Dense
+from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, Estimate
 from prisma_jax.applications.basis_pursuit.whitening import Whitened, feasibility_tol
 from prisma_jax.core import lanes, rounding, tree
@@ -109,9 +109,9 @@ def _columns(
     problem: BasisPursuitProblem, chosen: Array, width: int
 ) -> tuple[BasisPursuitProblem, Array]:
     """The problem on ``width`` columns, the ``chosen`` ones first; and their indices."""
-    assert isinstance(problem.A, Dense)
+    assert isinstance(problem.A, DenseMap)
     _, index = lax.top_k(chosen.astype(jnp.float32), width)
-    part = problem._replace(A=Dense(problem.A.matrix[:, index]), weights=problem.weights[index])
+    part = problem._replace(A=DenseMap(problem.A.matrix[:, index]), weights=problem.weights[index])
     return part, index
 
 

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.linalg import maps
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.probes import scattered
 
 # A function's row is rescaled only if this many probes find it this many times smaller than the
 # largest. Chance does that to under one row in ten million, so equal rows stay equal.
@@ -28,11 +28,11 @@ class _Matrix(Pytree):
         return jnp.conj(jnp.conj(y) @ self.matrix)
 
 
-class Dense(_Matrix):
+class DenseMap(_Matrix):
     """The only form that is ever factorised."""
 
-    def scaled(self, rows: Array, columns: Array) -> "Dense":
-        return Dense(rows[:, None] * self.matrix * columns[None, :])
+    def scaled(self, rows: Array, columns: Array) -> "DenseMap":
+        return DenseMap(rows[:, None] * self.matrix * columns[None, :])
 
     def row_sizes(self) -> Array:
         peak = jnp.max(abs(self.matrix), axis=1)
@@ -42,13 +42,13 @@ class Dense(_Matrix):
         return jnp.linalg.norm(abs(self.matrix) * rows[:, None], axis=0)
 
 
-class Sparse(_Matrix):
+class SparseMap(_Matrix):
     """A BCOO matrix with no batch or dense axes."""
 
-    def scaled(self, rows: Array, columns: Array) -> "Sparse":
+    def scaled(self, rows: Array, columns: Array) -> "SparseMap":
         i, j = self.matrix.indices.T
         data = rows[i] * self.matrix.data * columns[j]
-        return Sparse(BCOO((data, self.matrix.indices), shape=self.matrix.shape))
+        return SparseMap(BCOO((data, self.matrix.indices), shape=self.matrix.shape))
 
     def row_sizes(self) -> Array:
         size, i, m = abs(self.matrix.data), self.matrix.indices[:, 0], self.matrix.shape[0]
@@ -61,7 +61,7 @@ class Sparse(_Matrix):
         return jnp.sqrt(jax.ops.segment_sum(squares, j, self.matrix.shape[1]))
 
 
-class Function(Pytree):
+class FunctionMap(Pytree):
     """A staged linear function of arrays of ``shape``, with a factor on each of its outputs.
 
     Its entries cannot be read, so sizes come from random probes. The columns share one.
@@ -77,11 +77,11 @@ class Function(Pytree):
     def adjoint(self, y: Array) -> Array:
         return maps.adjoint(self, jnp.zeros(math.prod(self.shape), y.dtype))(y)
 
-    def scaled(self, rows: Array, columns: Array) -> "Function":
+    def scaled(self, rows: Array, columns: Array) -> "FunctionMap":
         return self._replace(factors=self.factors * rows * columns[0])
 
     def row_sizes(self) -> Array:
-        sizes = Dense(lax.map(self, self._probes(_PROBES)).T).row_sizes()
+        sizes = DenseMap(lax.map(self, self._probes(_PROBES)).T).row_sizes()
         # The largest of many estimates is about twice their common value.
         return jnp.where(sizes < jnp.max(sizes) / _SPREAD, sizes, jnp.max(sizes) / 2)
 
@@ -94,4 +94,4 @@ class Function(Pytree):
         return scattered(jnp.zeros((count, math.prod(self.shape)), self.factors.dtype))
 
 
-Form = Dense | Sparse | Function
+Form = DenseMap | SparseMap | FunctionMap

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.forms import Dense
+from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.halpern import Halpern, HalpernState
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
@@ -113,7 +113,7 @@ def _solve(
     problem: BasisPursuitProblem, u: Array, v: Array, t: Array, s: Array, gradient: Array
 ) -> Array:
     """Solve with the Jacobian t·(A·shrink′(u)·Aᴴ + allowed′(v)) + I/s, over the reals."""
-    assert isinstance(problem.A, Dense)
+    assert isinstance(problem.A, DenseMap)
     is_complex = jnp.iscomplexobj(u)
 
     def real(z: Array) -> Array:

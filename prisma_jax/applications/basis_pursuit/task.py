@@ -11,7 +11,7 @@ from jax import Array
 from prisma_jax.applications.basis_pursuit import stages
 from prisma_jax.applications.basis_pursuit.conditioning import magnification
 from prisma_jax.applications.basis_pursuit.derivative import differentiate
-from prisma_jax.applications.basis_pursuit.forms import Dense
+from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.problem import (
     BasisPursuitProblem,
     Estimate,
@@ -81,7 +81,7 @@ class BasisPursuitTask(Task):
         return Handover(estimate, units, gain, jnp.asarray(True))
 
     def stages(self) -> Sequence[StageMaker]:
-        count = 2 if self.method is None and isinstance(self.user.A, Dense) else 1
+        count = 2 if self.method is None and isinstance(self.user.A, DenseMap) else 1
         return [functools.partial(self._stage, index) for index in range(count)]
 
     def _stage(self, index: int, given: Handover, steps: Array, tol: Array) -> Stage:
@@ -90,7 +90,7 @@ class BasisPursuitTask(Task):
         start, unit = given.estimate, given.units.value
         if self.method is not None:
             stage = stages.chosen(problem, given.units, self.method, start)
-        elif not isinstance(problem.A, Dense):
+        elif not isinstance(problem.A, DenseMap):
             stage = stages.matrix_free(problem, start)
         elif index == 0:
             stage = stages.in_float32(problem, start)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.basis_pursuit.forms import Dense
+from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
-from prisma_jax.core.rounding import eigh_tolerance, eps, noise_level, slack
+from prisma_jax.core.rounding import eigh_tolerance, eps, slack, spectrum_error
 from prisma_jax.core.tree import times
 from prisma_jax.linalg.spectral_routines import eigh, svd
 
@@ -50,20 +50,20 @@ def feasibility_tol(problem: BasisPursuitProblem, white: Whitened | None, x: Arr
 
 def whiten(problem: BasisPursuitProblem) -> Whitened:
     """Factorise the problem's dense matrix."""
-    assert isinstance(problem.A, Dense)
+    assert isinstance(problem.A, DenseMap)
     left, values, Q, clear_rank = _decompose(problem.A.matrix)
-    basis = Dense(left)
+    basis = DenseMap(left)
     inside = basis.adjoint(problem.b)
     outside = problem.b - basis(inside)
     outside -= basis(basis.adjoint(outside))  # twice, or its rounding would point anywhere
     b, lost = times(tree.reciprocal(values), inside), tree.norm(outside)
 
-    white = problem._replace(A=Dense(Q), b=b)
+    white = problem._replace(A=DenseMap(Q), b=b)
     if problem.sigma is not None:
         sigma = jnp.sqrt(jnp.maximum((problem.sigma - lost) * (problem.sigma + lost), 0))
         white = white._replace(sigma=sigma, axes=jnp.where(values > 0, values, 1))
     shortfall = jnp.maximum(lost - problem.radius, 0)
-    rounding = slack(b) + noise_level(values, problem.A.matrix.shape) * tree.norm(b)
+    rounding = slack(b) + spectrum_error(values, problem.A.matrix.shape) * tree.norm(b)
     return Whitened(white, left, values, outside, shortfall, shortfall > rounding, clear_rank)
 
 
@@ -76,7 +76,7 @@ def _decompose(A: Array) -> tuple[Array, Array, Array, Array]:
 
     def directly() -> tuple[Array, Array, Array, Array]:
         left, values, Q = svd(A)
-        kept = values > noise_level(values, A.shape)
+        kept = values > spectrum_error(values, A.shape)
         return (
             jnp.where(kept[None], left, 0),
             jnp.where(kept, values, 0),

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from prisma_jax.applications.completion.observations import Observations
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.linalg import dense
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.probes import scattered
 
 # The first shift tried is a little above the Ritz one, plus the part of tol that can be spared.
 RITZ_MARGIN = 1.25

@@ -16,11 +16,11 @@ from prisma_jax.applications.completion.certificate import DualGuess
 from prisma_jax.applications.completion.problem import CompletionProblem, Record
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.pytree import static
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.core.stall import Progress
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods import lbfgs
 from prisma_jax.methods.method import Method
-from prisma_jax.methods.stall import Progress
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # A review costs about as much as two steps.

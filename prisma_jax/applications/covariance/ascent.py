@@ -20,9 +20,9 @@ from prisma_jax.applications.covariance.problem import CovarianceProblem, Handov
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.rounding import cholesky_error
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.core.stall import Progress
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.methods.method import Method
-from prisma_jax.methods.stall import Progress
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # Most checks only read the forecast; the few that certify cost about two steps each.
@@ -93,8 +93,8 @@ class DualAscent(Method):
                 length=_BACKTRACK * state.length, progress=state.progress.after(state.slope)
             )
 
-        noise = cholesky_error(S) * (jnp.sum(jnp.diagonal(state.X)) + abs(state.to_beat))
-        better = (log_det > state.to_beat - noise) & jnp.all(jnp.isfinite(jnp.diagonal(X)))
+        error_bound = cholesky_error(S) * (jnp.sum(jnp.diagonal(state.X)) + abs(state.to_beat))
+        better = (log_det > state.to_beat - error_bound) & jnp.all(jnp.isfinite(jnp.diagonal(X)))
         return lax.cond(better, accept, reject)
 
     def stalled(self, state: AscentState) -> Array:

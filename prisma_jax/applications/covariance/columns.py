@@ -17,9 +17,9 @@ from prisma_jax.applications.covariance.problem import CovarianceProblem, Handov
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.jax_internals.native import entry, if_needed, listed, put
+from prisma_jax.core.stall import Progress
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.method import Method
-from prisma_jax.methods.stall import Progress
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
 # A column is done once a pass moves it by this share of what the first did, in squares.

@@ -30,7 +30,7 @@ def allowance(shape: tuple[int, ...], dtype: Any, undone: Any = 0.0) -> Any:
 def certify(
     problem: RobustPCAProblem, x: Array, v: Array, nuclear: tuple[Array, Array], tol: Array
 ) -> Check:
-    """Judge ``x``, given a guess ``v`` at the dual point, and the nuclear norm with its error."""
+    """The gap at ``x``, from a guess ``v`` at the dual point, and ‖x‖tr with its error."""
     norm, norm_error = nuclear
     value = norm + problem.lam * jnp.sum(jnp.abs(problem.sparse(x)))
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import lanes, tree
-from prisma_jax.core.rounding import gram_noise
+from prisma_jax.core.rounding import gram_error
 from prisma_jax.linalg import low_rank
 from prisma_jax.linalg.low_rank import Subspace
-from prisma_jax.linalg.spectral_routines import eigh, svd
+from prisma_jax.linalg.spectral_routines import eigh, gram_root, svd
 
 # Ranks up to this share of the rows are tracked, if there are enough rows to repay the compiling.
 # Float32 is left out: its Gram matrix cannot prove that no singular value was missed.
@@ -37,18 +37,8 @@ def one_pass(x: Array) -> tuple[Array, Array]:
 
 
 def second_pass(x: Array, basis: Array) -> tuple[Array, Array]:
-    """Refine the first pass's ``basis``, so that each σ errs by eps·σmax, as in an SVD.
-
-    In that basis the rows are nearly orthogonal, and differ only in length. So their cosines can
-    be factorised safely, which gives a small matrix with the same singular values as ``x``.
-    """
-    turned = basis.T @ x
-    gram = turned @ turned.T
-    lengths = jnp.sqrt(jnp.diagonal(gram))
-    cosines = tree.ratio(tree.ratio(gram, lengths[:, None]), lengths[None, :])
-    vectors, roots = _eigen_roots(cosines)
-    small = roots[:, None] * vectors.T * lengths[None, :]
-    _, values, turn = svd(small[::-1, ::-1])  # best with large first
+    """Refine the first pass's ``basis``, so that each σ errs by eps·σmax, as in an SVD."""
+    _, values, turn = svd(gram_root(x, basis)[::-1, ::-1])  # best with large first
     return basis @ turn.T[::-1, ::-1], values[::-1]
 
 
@@ -78,19 +68,21 @@ def threshold(
 
     def in_full() -> Thresholded:
         basis, values = _eigen_roots(gram)
-        noise = gram_noise(values[-1] ** 2, len(x))
-        coarse = noise > accuracy * jnp.maximum(values[0], 1) ** 2
+        error_bound = gram_error(values[-1] ** 2, len(x))
+        coarse = error_bound > accuracy * jnp.maximum(values[0], 1) ** 2
         if careful:
             basis, values = lanes.when(coarse, lambda: second_pass(x, basis), (basis, values))
-            noise = jnp.where(coarse, 0, noise)
+            error_bound = jnp.where(coarse, 0, error_bound)
         tracked = subspace and low_rank.after_full(subspace, basis, values, one)
-        return _shrink(x, basis, values, noise, tracked)._replace(coarse=coarse & (not careful))
+        return _shrink(x, basis, values, error_bound, tracked)._replace(
+            coarse=coarse & (not careful)
+        )
 
     if subspace is None:
         return in_full()
 
     def refine() -> tuple[Array, Array, Array]:
-        tolerance = jnp.maximum(accuracy, gram_noise(tree.norm(gram), 1))
+        tolerance = jnp.maximum(accuracy, gram_error(tree.norm(gram), 1))
         pairs, trusted = low_rank.top_pairs(gram, subspace, one, 0 * one, tolerance)
         values = jnp.sqrt(jnp.maximum(pairs.values, 0))
         # An error δ in the Gram matrix moves the part of the answer that has the value σ by δ/σ.
@@ -101,19 +93,19 @@ def threshold(
     basis, values, trusted = lanes.when(subspace.pause == 0, refine, untried)
 
     def in_part() -> Thresholded:
-        noise = gram_noise(values[-1] ** 2, len(x))
-        return _shrink(x, basis, values, noise, subspace._replace(basis=basis))
+        error_bound = gram_error(values[-1] ** 2, len(x))
+        return _shrink(x, basis, values, error_bound, subspace._replace(basis=basis))
 
     return lanes.either(trusted, in_part, in_full)
 
 
 def _shrink(
-    x: Array, basis: Array, values: Array, noise: Array, subspace: Subspace | None
+    x: Array, basis: Array, values: Array, error_bound: Array, subspace: Subspace | None
 ) -> Thresholded:
-    """From singular pairs of ``x`` that include all above 1, whose squares err by ``noise``."""
+    """From singular pairs of ``x`` that include all above 1, and the error of their squares."""
     floored, above = jnp.maximum(values, 1), values > 1
     matrix = jnp.linalg.multi_dot([basis * (1 - 1 / floored)[None, :], basis.T, x])
-    error = jnp.sum(jnp.where(above, noise / (2 * floored), 0))
+    error = jnp.sum(jnp.where(above, error_bound / (2 * floored), 0))
     norm, rank = jnp.sum(floored - 1), jnp.count_nonzero(above)
     return Thresholded(matrix, norm, error, rank, subspace, jnp.asarray(False))
 

@@ -9,7 +9,7 @@ from prisma_jax.core import rounding, tree
 from prisma_jax.linalg.dense import Blocks, block_product
 from prisma_jax.linalg.krylov import conjugate_gradients
 from prisma_jax.methods.newton.model import Hessian, Model, System
-from prisma_jax.methods.newton.residuals import Evaluation
+from prisma_jax.methods.newton.residuals import PrimalDualPoint
 from prisma_jax.methods.newton.schedule import Iterate
 
 # The accuracy and the most steps of conjugate gradients, which mend the factorisation's rounding.
@@ -28,7 +28,9 @@ class Direction(NamedTuple):
         return self.products >= _MOST_PRODUCTS
 
 
-def regularisation(s: Iterate, point: Evaluation, gradient_size: Array, allowed: Array) -> Array:
+def regularisation(
+    s: Iterate, point: PrimalDualPoint, gradient_size: Array, allowed: Array
+) -> Array:
     """The ρ at which a slope that is only rounding adds no more than ``allowed`` to the decrement.
 
     Nor may that slope carry a variable with no curvature so far that Md is lost in rounding. One
@@ -81,7 +83,7 @@ def solve(
     rough = jnp.where(s.local & ~decides, 1, _MOST_PRODUCTS)  # then a local step is only a test
     tol, most = tree.where(system.is_factor, (_REFINING, refining), (_ROUGH, rough))
     d, unseen, products = conjugate_gradients(
-        lambda d: hessian.product(d) + model.pull(block_product(W, model.image(d))),
+        lambda d: hessian.product(d) + model.adjoint(block_product(W, model.image(d))),
         rho,
         b,
         system.solve,

@@ -9,7 +9,7 @@ from prisma_jax.core import tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.dense import Blocks
-from prisma_jax.methods.newton.model import Factors, Hessian, Model, System
+from prisma_jax.methods.newton.model import Factorisation, Hessian, Model, System
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Map
 from prisma_jax.terms.composed import Composed
@@ -47,7 +47,7 @@ class Explicit(Model):
         parts = [x if K is None else entries(K) @ x for K in self._matrices]
         return jnp.concatenate([x[:0], *parts])
 
-    def pull(self, y: Array, entries: Map = lambda M: M) -> Array:
+    def adjoint(self, y: Array, entries: Map = lambda M: M) -> Array:
         """Mᵀy, likewise."""
         pairs = zip(self.blocks, self._matrices, strict=True)
         parts = (y[b.rows] if K is None else y[b.rows] @ entries(K) for b, K in pairs)
@@ -57,7 +57,7 @@ class Explicit(Model):
         return self.image(abs(x), abs)
 
     def adjoint_size(self, y: Array) -> Array:
-        return self.pull(abs(y), abs)
+        return self.adjoint(abs(y), abs)
 
     def squares(self, v: Array) -> Array:
         return self.image(v, jnp.square)
@@ -86,4 +86,4 @@ class Explicit(Model):
         matrix += hessian.matrix
         factor = dense.cholesky(matrix + dense.diagonal_matrix(shift(dense.diagonal(matrix))))
         exists = factor[-1, -1] > 0
-        return System(lambda r: dense.solve(factor, r), True, exists, Factors(W, factor))
+        return System(lambda r: dense.solve(factor, r), True, exists, Factorisation(W, factor))

@@ -27,7 +27,7 @@ class Implicit(Model):
 
     def _is_banded(self, x: Array) -> Array:
         product = self.curvature(x)
-        fits = banded.band_of(lambda d: product(d) + self.pull(self.image(d)), x)[1]
+        fits = banded.band_of(lambda d: product(d) + self.adjoint(self.image(d)), x)[1]
         return ~lanes.any_lane(~fits)
 
     def hessian(self, x: Array, weights: Array) -> Hessian:
@@ -40,7 +40,7 @@ class Implicit(Model):
         return magnitude(self.image, x)
 
     def adjoint_size(self, y: Array) -> Array:
-        return magnitude(self.pull, y)
+        return magnitude(self.adjoint, y)
 
     def squares(self, v: Array) -> Array:
         return magnitude(self.image, jnp.sqrt(v)) ** 2
@@ -49,7 +49,7 @@ class Implicit(Model):
         mapped = np.concatenate([np.full(tree.size(b.like), b.has_map) for b in self.blocks])
         return (
             lambda v: magnitude(self.image, jnp.sqrt(v), draw=draw) ** 2,
-            lambda v: magnitude(self.pull, jnp.where(mapped, jnp.sqrt(v), 0), draw=draw) ** 2,
+            lambda v: magnitude(self.adjoint, jnp.where(mapped, jnp.sqrt(v), 0), draw=draw) ** 2,
         )
 
     def coupled_jacobian(self, moves: Map, z: Array) -> None:
@@ -62,14 +62,14 @@ class Implicit(Model):
         return Product(lambda change: (change - moves(change)) / (share * steps), 2 * steps.shape)
 
     def system(self, hessian: Hessian, W: Blocks, steps: Array, shift: Map) -> System:
-        def pulled(change: Array) -> Array:
-            return self.pull(block_product(W, change))
+        def weighted_adjoint(change: Array) -> Array:
+            return self.adjoint(block_product(W, change))
 
         def matvec(d: Array) -> Array:
-            return hessian.product(d) + pulled(self.image(d))
+            return hessian.product(d) + weighted_adjoint(self.image(d))
 
         def diagonal() -> Array:
-            return hessian.diagonal + magnitude(pulled, jnp.sqrt(steps)) ** 2 + least
+            return hessian.diagonal + magnitude(weighted_adjoint, jnp.sqrt(steps)) ** 2 + least
 
         least = shift(self.origin)  # a factorisation raises the diagonal as far as it needs to
         return System(*preconditioning.best(matvec, least, diagonal), True)

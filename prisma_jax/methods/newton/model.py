@@ -46,7 +46,7 @@ class Hessian(NamedTuple):
     matrix: Any = None
 
 
-class Factors(NamedTuple):
+class Factorisation(NamedTuple):
     """What a step factorised, if it formed matrices."""
 
     envelope: Blocks  # W, the generalised Hessian of G's envelope
@@ -59,7 +59,7 @@ class System(NamedTuple):
     solve: Map
     is_factor: ArrayLike  # and not only a diagonal
     exists: ArrayLike  # a factorisation can fail
-    factors: Factors | None = None
+    factors: Factorisation | None = None
 
 
 class Model(Stacked):

@@ -11,7 +11,7 @@ from prisma_jax.methods.newton.model import Hessian, Model
 from prisma_jax.methods.newton.scale import Scale
 
 
-class Evaluation(NamedTuple):
+class PrimalDualPoint(NamedTuple):
     """x with f's derivatives there; and z with an exact subgradient y of G there."""
 
     x: Array
@@ -58,10 +58,10 @@ class _Sums(NamedTuple):
     at_origin: Array  # the work of the move of x that the gradient's rounding would cause
 
 
-def residuals(model: Model, scale: Scale, point: Evaluation) -> Residuals:
+def residuals(model: Model, scale: Scale, point: PrimalDualPoint) -> Residuals:
     """Measure how far ``point`` is from a solution."""
     (weights, steps, energy), (x, smooth, gradient, hessian, z, y) = scale, point
-    image, image_size, adjoint = model.image(x), model.image_size(x), model.pull(y)
+    image, image_size, adjoint = model.image(x), model.image_size(x), model.adjoint(y)
     primal, dual, rounded = image - z, gradient + adjoint, rounding.cancellation(x)
     curved, gradient_size = hessian.magnitude(x), abs(gradient) + model.adjoint_size(y)
     values, size, gap, violation, binding = _terms(model, image, z, y)
@@ -99,7 +99,7 @@ def residuals(model: Model, scale: Scale, point: Evaluation) -> Residuals:
     # If x has outgrown the scale, τy is lost in the rounding of Mx and y means nothing.
     outgrown = ~(sums.x * rounding.visible(x) ** 2 <= level + sums.quadratic)
     value = smooth + values
-    objective, noise, by_gap = _objective(model, sums, value, size, gap, floor, level)
+    objective, error_bound, by_gap = _objective(model, sums, value, size, gap, floor, level)
     return Residuals(
         primal=primal,
         dual=dual,
@@ -111,7 +111,7 @@ def residuals(model: Model, scale: Scale, point: Evaluation) -> Residuals:
         violation=violation,
         gap=gap,
         objective=objective,
-        rounding=noise,
+        rounding=error_bound,
         errors=kkt.Errors(primal_error, jnp.where(outgrown, jnp.inf, dual_error), by_gap, 0 * gap),
         is_stale=sums.x < rounding.eps(x) * level,
         imbalance=sums.adjoint / sums.y,
@@ -129,18 +129,22 @@ def _objective(
     own = rounding.cancellation(gap) * eps * sums.quadratic
     explained = jnp.minimum(own, eps * model.at_origin)
     is_far = (abs(value) > explained) & (own > eps**1.5 * model.at_origin)
-    noise = eps * (sums.rows + at_zeros + size) + sums.at_origin + jnp.where(is_far, 0, explained)
+    error_bound = (
+        eps * (sums.rows + at_zeros + size) + sums.at_origin + jnp.where(is_far, 0, explained)
+    )
     gap += jnp.where(is_far, eps**2 * sums.quadratic, 0)
 
     # A constant in f is no magnitude. Of what a shift of x inflates, only a little counts.
     parts = size + sums.work
     objective = jnp.minimum(abs(value), parts + visible * eps * sums.quadratic)
     with_zeros = jnp.minimum(abs(value), objective + visible * at_zeros)
-    objective = jnp.where(objective > noise, with_zeros, level)  # zero has no digits
+    objective = jnp.where(objective > error_bound, with_zeros, level)  # zero has no digits
     # An entry that is only rounding may have a huge cost. Beside real work, that is an error.
     strayed = sums.stray / jnp.clip(abs(value), visible * parts, parts)
-    by_gap = kkt.relative(gap, objective, noise) + jnp.where(sums.work > 2 * sums.stray, strayed, 0)
-    return objective, noise, by_gap
+    by_gap = kkt.relative(gap, objective, error_bound) + jnp.where(
+        sums.work > 2 * sums.stray, strayed, 0
+    )
+    return objective, error_bound, by_gap
 
 
 def _terms(model: Model, image: Array, z: Array, y: Array) -> tuple[Array, ...]:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core.stall import Progress
 from prisma_jax.linalg import dense
 from prisma_jax.methods.newton.model import Model
 from prisma_jax.methods.newton.scale import Sample, Scale, rescaled
-from prisma_jax.methods.stall import Progress
 
 # A run ends after this many steps that do not halve its least residual: a damped one that has
 # gained a digit, the first, and any later one. It ends at once if the square of the residual grows

@@ -27,8 +27,8 @@ from prisma_jax.linalg.dense import block_product
 from prisma_jax.methods import kkt
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.newton import direction, schedule
-from prisma_jax.methods.newton.model import Factors, Hessian, Model
-from prisma_jax.methods.newton.residuals import Evaluation, residuals
+from prisma_jax.methods.newton.model import Factorisation, Hessian, Model
+from prisma_jax.methods.newton.residuals import PrimalDualPoint, residuals
 from prisma_jax.methods.newton.scale import Sample
 from prisma_jax.methods.newton.schedule import Iterate
 
@@ -55,7 +55,7 @@ class Tested(NamedTuple):
 class Step(NamedTuple):
     iterate: Iterate
     tested: Tested
-    factors: Factors | None
+    factors: Factorisation | None
     products: Array  # that conjugate gradients took
 
 
@@ -78,7 +78,7 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
     z, J = model.linearised_prox(w, steps)
     y, inside = model.subgradient(w, z, steps), model.through_h(local | s.extends, z, s.x)
     (value, gradient), hessian = model.smooth(inside), model.hessian(inside, weights)
-    point = Evaluation(inside, value, gradient, hessian, z, y)
+    point = PrimalDualPoint(inside, value, gradient, hessian, z, y)
     found = residuals(model, s.scale, point)
 
     decides = local & (found.errors.residual <= tol)  # then only the decrement is left to pass
@@ -96,7 +96,7 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
     extended = gradient if model.is_quadratic else gradient + hessian.quick(x - inside)
     ahead = block_product(W, jnp.where(local, found.primal, 0))
     offset = jnp.where(local, 0, x - s.round.centre)
-    slope = extended + model.pull(y + ahead) + rho * offset
+    slope = extended + model.adjoint(y + ahead) + rho * offset
     # This shift keeps rounding from moving x far along a null direction.
     shift = rho + tree.cast(jnp.where(local, eps**0.75, 0), x) * weights
     secant = direction.with_secants(model, s, W, z, y, steps)

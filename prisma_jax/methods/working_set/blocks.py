@@ -23,7 +23,7 @@ class Column(NamedTuple):
     l2: Array | None
     bounds: tuple[Array, Array] | None
     weight: Any  # of its group
-    noise: Array
+    gradient_error: Array
     mean: Array | None  # still to be subtracted: an intercept has no entries, and a mean of −1
     overlap: Any  # of its stored entries with H
 
@@ -84,7 +84,15 @@ class Blocks(NamedTuple):
         if groups is not None and groups.members is not None:
             weight, members, (order, ends) = groups.weight, groups.members, groups.members
             kept = (groups.total(kept[:, None].astype(theta.dtype)) > 0)[order, 0] & (ends > 0)
-        parts = model.x, model.tilt, penalty.l1, penalty.l2, penalty.bounds, weight, model.noise
+        parts = (
+            model.x,
+            model.tilt,
+            penalty.l1,
+            penalty.l2,
+            penalty.bounds,
+            weight,
+            model.gradient_error,
+        )
         columns = Column._make((*jax.tree.map(lambda part: part[:, 0], parts), mean, overlap))
         return cls(design.by_columns(), columns, members, theta, curvature, mass), kept
 

@@ -157,14 +157,14 @@ def _visit(
     """A proximal gradient step in one block."""
     step, weight = 1 / scale, data.leader(block).weight
 
-    def pull(j: Array, state: Tree) -> Tree:
+    def descend(j: Array, state: Tree) -> Tree:
         c, shift = data.column(j), entry(point.shift, j)
         slope = c.slope + data.dot(j, point.image) + (0 if c.l2 is None else c.l2 * (c.x + shift))
         new = jnp.clip(-c.x, shift - step * (slope + c.l1), shift - step * (slope - c.l1))
         trial = put(state[0], c.clip(new), j)
         return trial, state[1] + (c.x + entry(trial, j)) ** 2
 
-    trial, square = data.over(block, pull, (point.trial, jnp.zeros_like(scale)))
+    trial, square = data.over(block, descend, (point.trial, jnp.zeros_like(scale)))
     if weight is not None:
         cut, size = ratio(step * weight, jnp.sqrt(square)), jnp.sqrt(square) - step * weight
 
@@ -179,9 +179,12 @@ def _visit(
         c, new = data.column(j), entry(trial, j)
         point, move = point.taking(j, new, slot, 0)
         moves = point.moves_of(j)
-        noise, outer = jnp.where(new == -c.x, 0, step * c.noise), jnp.outer(moves, moves)
+        error_bound, outer = (
+            jnp.where(new == -c.x, 0, step * c.gradient_error),
+            jnp.outer(moves, moves),
+        )
         sums = _Sums(
-            sums.squares + scale * jnp.stack([move, noise, new]) ** 2,
+            sums.squares + scale * jnp.stack([move, error_bound, new]) ** 2,
             sums.slopes + c.secant(c.x + new, 0 * new) * moves,
             sums.curvatures + (0 if c.l2 is None else c.l2 * outer),
         )

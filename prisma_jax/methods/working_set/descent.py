@@ -37,7 +37,12 @@ class _Accelerated(NamedTuple):
 
 def minimise(model: Subproblem, forcing: Array) -> Minimiser:
     """Go on until the residual falls to the share ``forcing`` of the first, or to rounding."""
-    design, penalty, noise, gradient = model.design, model.penalty, model.noise, model.gradient()
+    design, penalty, gradient_error, gradient = (
+        model.design,
+        model.penalty,
+        model.gradient_error,
+        model.gradient(),
+    )
     scale = model.scale(design.squares(model.curvature.diagonal))
     root = jnp.sqrt(scale)
 
@@ -48,7 +53,7 @@ def minimise(model: Subproblem, forcing: Array) -> Minimiser:
         steps = 1 / (point.curvature * scale)
         x = penalty.prox(point.ahead - steps * point.slope_ahead, steps)
         move, slope = x - point.ahead, gradient + hessian(x - model.x)
-        error = noise + rounding.eps(x) * point.curvature * scale * abs(x)
+        error = gradient_error + rounding.eps(x) * point.curvature * scale * abs(x)
         length, along, floor = sums(
             scale * move**2,
             move * (slope - point.slope_ahead),
@@ -58,9 +63,9 @@ def minimise(model: Subproblem, forcing: Array) -> Minimiser:
         first = jnp.where(point.first > 0, point.first, residual)
         done = residual <= forcing**2 * first + floor
 
-        push, next_theta = restarted(root * point.x, root * point.ahead, root * x, point.theta)
+        momentum, next_theta = restarted(root * point.x, root * point.ahead, root * x, point.theta)
         count = point.steps + 1
-        ahead = x + push * (x - point.x), slope + push * (slope - point.slope)
+        ahead = x + momentum * (x - point.x), slope + momentum * (slope - point.slope)
         taken = _Accelerated(
             x, slope, *ahead, next_theta, _RELAX * point.curvature, first, done, count
         )
@@ -75,7 +80,9 @@ def minimise(model: Subproblem, forcing: Array) -> Minimiser:
     free = penalty.is_smooth(end.x) & (penalty.gradient(jnp.ones_like(scale)) == 0)
     unit = jnp.where(free, lax.rsqrt(scale), 0)
     residual = -unit * end.slope
-    tol = rounding.cancellation(unit) + tree.ratio(tree.norm(unit * noise), tree.norm(residual))
+    tol = rounding.cancellation(unit) + tree.ratio(
+        tree.norm(unit * gradient_error), tree.norm(residual)
+    )
     move = minres(lambda y: unit * hessian(unit * y), residual, tol=tol, max_steps=_MOST_STEPS)
     move = jnp.where(jnp.isfinite(jnp.sum(move)), unit * move, 0)
     return model.answer(end.x, end.x - model.x + move, end.done)

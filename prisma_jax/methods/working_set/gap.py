@@ -26,7 +26,7 @@ from jax import Array, lax
 from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.design import Dense
-from prisma_jax.linalg.spectral_routines import eigh
+from prisma_jax.linalg.spectral_routines import eigh, gram_root
 from prisma_jax.methods.working_set.hessian import MOST_ENTRIES
 from prisma_jax.methods.working_set.penalty import Penalty, soft
 from prisma_jax.methods.working_set.problem import Regression
@@ -71,7 +71,7 @@ def duality_gap(
     A costly σ is computed only if the solve may end here: if it is within ``tol``, or ``is_idle``.
     """
     design, penalty, groups = problem.design, problem.penalty, problem.penalty.groups
-    v, limit = -gradient, _roundings(len(z)) * problem.noise(theta) + problem.drift(x)[1]
+    v, limit = -gradient, _roundings(len(z)) * problem.gradient_error(theta) + problem.drift(x)[1]
     (low, high), (along, own) = penalty.subgradients(x), penalty.nearest_subgradient(x, v)
     miss = v - along - own
     left = soft(miss, limit)
@@ -193,29 +193,17 @@ def _squared_move(design: Dense, error: Array, target: Array, roots: Array) -> A
         return (units * error)[0] ** 2
     matrix, scaled, target = columns.T * units[None], units * error, units * target
     if jax.device_count() > 1 and len(matrix) > len(error):  # an SVD would gather sharded samples
-        matrix = _square_root(matrix)
+        axes = eigh(matrix.T @ matrix)[0]
+        matrix = gram_root(matrix.T, axes) @ axes.T
     _, values, rows = lax.linalg.svd(matrix, full_matrices=False)
-    noise = _DEPENDENT * rounding.eps(values) * values[0]
-    independent = values > noise
+    rank_tol = _DEPENDENT * rounding.eps(values) * values[0]
+    independent = values > rank_tol
     missed = target - jnp.where(independent, rows @ target, 0) @ rows
     square, missed, whole, rank = sums(scaled**2, missed**2, target**2, units > 0)
     found = count(independent[:, None])
     least = jnp.where(found > 0, jnp.minimum(values[found - 1], 1), 1)  # they are sorted
-    is_reached = (found.astype(rank.dtype) >= rank) | (missed <= rank * noise**2 * whole)
+    is_reached = (found.astype(rank.dtype) >= rank) | (missed <= rank * rank_tol**2 * whole)
     return jnp.where(is_reached, square / least**2, jnp.inf)
-
-
-def _square_root(A: Array) -> Array:
-    """A square R with RᵀR = AᵀA, from sums over the samples alone.
-
-    A Gram matrix resolves singular values down to √eps. A second, along its axes, does the rest.
-    """
-    axes = eigh(A.T @ A)[0]
-    turned = A @ axes
-    lengths = jnp.linalg.norm(turned, axis=0, keepdims=True)
-    turned = ratio(turned, lengths)
-    vectors, values = eigh(turned.T @ turned)
-    return (jnp.sqrt(jnp.maximum(values, 0))[:, None] * vectors.T * lengths) @ axes.T
 
 
 def _is_unbounded(penalty: Penalty, v: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.pytree import static
+from prisma_jax.core.stall import Progress
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import times_sparse
 from prisma_jax.methods.method import Method
@@ -43,7 +44,7 @@ _CRAWL = 1e-3
 _DECREASE, _SHORTEST = 0.01, 2.0**-40
 
 
-class Fit(NamedTuple):
+class WorkingSetState(NamedTuple):
     """The method's state. Values are measured from the loss's infimum."""
 
     x: Array
@@ -56,13 +57,12 @@ class Fit(NamedTuple):
     negligible: Array  # a value that is nothing beside the origin's
     used: Array  # the rows of x that are not zero
     damping: Array
-    least_gap: Array
-    idle: Array  # steps since the last gain
+    progress: Progress  # of the gap; a fall in the value counts too
     solver: Array  # a place in the plan
     has_stepped: Array
 
 
-def first_fit(problem: Regression, x: Array, hint: Array, has_hint: Array) -> Fit:
+def first_iterate(problem: Regression, x: Array, hint: Array, has_hint: Array) -> WorkingSetState:
     """The better of ``x`` and the origin. ``hint`` may stand in for the gradient at ``x``."""
     design, loss, penalty = problem.design, problem.loss, problem.penalty
     x, origin = penalty.feasible(x), penalty.feasible(jnp.zeros_like(x))
@@ -76,7 +76,7 @@ def first_fit(problem: Regression, x: Array, hint: Array, has_hint: Array) -> Fi
     theta, one, order = loss.gradient(z), jnp.ones_like(value), plan(problem)
     error = _rounding(problem, x, theta, value)[0]
     skips = order[0] == FIRST_ORDER and len(order) > 1 and ~native.is_available()
-    return Fit(
+    return WorkingSetState(
         x=x,
         z=z,
         gradient=lanes.when(stale, lambda: problem.gradient(x, theta), hint),
@@ -87,8 +87,7 @@ def first_fit(problem: Regression, x: Array, hint: Array, has_hint: Array) -> Fi
         negligible=rounding.eps(x) ** 2 * cold,
         used=count(x != 0),
         damping=one,
-        least_gap=value,
-        idle=jnp.int32(0),
+        progress=Progress(value, jnp.int32(0)),
         solver=jnp.asarray(skips, jnp.int32),
         has_stepped=jnp.asarray(False),
     )
@@ -102,7 +101,7 @@ class WorkingSet(Method):
     count: int = static()
     columns: int = static()
 
-    def place(self, state: Fit) -> Array:
+    def place(self, state: WorkingSetState) -> Array:
         """The first solver, from the state's on, that has room for the support."""
         place = state.solver
         for index, width in enumerate(self.order):
@@ -112,25 +111,25 @@ class WorkingSet(Method):
                 )
         return place
 
-    def is_idle(self, state: Fit) -> Array:
-        return state.idle >= _PATIENCE
+    def is_idle(self, state: WorkingSetState) -> Array:
+        return state.progress.idle >= _PATIENCE
 
-    def stalled(self, state: Fit) -> Array:
+    def stalled(self, state: WorkingSetState) -> Array:
         return (self.place(state) >= self.count) | self.is_idle(state)
 
-    def step(self, problem: Regression, state: Fit) -> Fit:
+    def step(self, problem: Regression, state: WorkingSetState) -> WorkingSetState:
         # In turn, each lane pays for its own steps, and one that has finished for none.
         return lanes.in_turn(_step_if_needed, (self, problem, state))
 
 
 @jax.jit
-def _step_if_needed(arguments: tuple[WorkingSet, Regression, Fit]) -> Fit:
+def _step_if_needed(arguments: tuple[WorkingSet, Regression, WorkingSetState]) -> WorkingSetState:
     method, problem, state = arguments
     needed = (state.error > method.tol) & ~method.stalled(state)
     return lax.cond(needed, lambda: _step(method, problem, state), lambda: state)
 
 
-class _Descent(NamedTuple):
+class _InnerIterate(NamedTuple):
     """Where the Newton steps on one working set have got to."""
 
     x: Array
@@ -142,14 +141,14 @@ class _Descent(NamedTuple):
     forcing: Array  # the share to which the slopes' error is still to be cut
 
 
-def _descend(method: WorkingSet, problem: Regression, state: Fit) -> _Descent:
+def _descend(method: WorkingSet, problem: Regression, state: WorkingSetState) -> _InnerIterate:
     """Newton steps on one working set, until its slopes are accurate enough."""
     loss, (minimise, is_whole) = problem.loss, _solver(method, problem, state)
-    # The gap is about the slopes' relative error. Rounding blurs a model's value at √eps of that.
+    # The gap is about the slopes' relative error. A model's value cannot resolve √eps of that.
     finest = jnp.where(is_whole, max(_FINE, rounding.eps(state.x) ** 0.5 / _ROUGH), _ROUGH)
     forcing = jnp.clip(method.tol / state.error / 3, finest, 1 / 3).astype(state.value.dtype)
 
-    def newton_step(old: _Descent) -> _Descent:
+    def newton_step(old: _InnerIterate) -> _InnerIterate:
         model = problem.model(old.x, old.z, old.damping, state.gradient)
         cut = jnp.maximum(old.forcing, 0 if loss.is_quadratic else _ROUGH * old.damping**0.5)
         answer = minimise(model, cut)
@@ -163,24 +162,24 @@ def _descend(method: WorkingSet, problem: Regression, state: Fit) -> _Descent:
         cut = jnp.maximum(cut, jnp.sqrt(ratio(miss, promised)))
         gains = (t == 1) & answer.done & (cut < 1 / 2) & (miss > state.value_rounding)
         left = jnp.where(gains, old.forcing / cut, 1)
-        return _Descent(
+        return _InnerIterate(
             x, z, value, theta, jnp.clip(damping, rounding.eps(x), 1), answer.done, left
         )
 
-    start = _Descent(state.x, state.z, state.value, state.z, state.damping, is_whole, forcing)
+    start = _InnerIterate(state.x, state.z, state.value, state.z, state.damping, is_whole, forcing)
     if loss.is_quadratic:
         return newton_step(start)
     return kernels.while_loop(lambda found: found.forcing < 1 / 2, newton_step, start)
 
 
 def _solver(
-    method: WorkingSet, problem: Regression, state: Fit
+    method: WorkingSet, problem: Regression, state: WorkingSetState
 ) -> tuple[Callable[[Subproblem, Array], Minimiser], Array]:
     """The state's solver on a new working set; and whether that has all that is about to move."""
     design, order = problem.design, method.order[: method.count]
     # The margin may rank a true violation below columns that are tied with the support.
     is_first = (state.solver == 0) & (order[0] == FIRST_ORDER)
-    near = jnp.where(is_first & (state.idle == 0), _NEAR, 1)
+    near = jnp.where(is_first & (state.progress.idle == 0), _NEAR, 1)
     violation = problem.penalty.violation(state.x, near * state.gradient, design.size[:, None])
     score = jnp.max(jnp.where(state.x != 0, jnp.inf, violation), 1)
     score = score if design.mean is None else score.at[-1].set(jnp.inf)
@@ -189,9 +188,9 @@ def _solver(
     def by_newton(width: int, model: Subproblem, forcing: Array) -> Minimiser:
         share = jnp.minimum(method.tol, state.error**2) / 10
         if width == method.columns:
-            return newton.minimise(model, problem.fixed, share, state.idle)
+            return newton.minimise(model, problem.fixed, share, state.progress.idle)
         index = lax.top_k(score.astype(jnp.float32), width)[1]  # far quicker than in float64
-        found = newton.minimise(model.on_columns(index), None, share, state.idle)
+        found = newton.minimise(model.on_columns(index), None, share, state.progress.idle)
         placed = jnp.zeros_like(model.x).at[index].set(found.x, mode="promise_in_bounds")
         return found._replace(x=placed)
 
@@ -212,7 +211,7 @@ def _solver(
     return functools.partial(lax.switch, branch, list(solvers.values())), is_whole
 
 
-def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
+def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> WorkingSetState:
     # Where lanes are not taken in turn they share a solver, so that only that one runs.
     state = state._replace(solver=jnp.minimum(lanes.largest(method.place(state)), method.count - 1))
     if (reduction := problem.reduction) is not None:
@@ -231,13 +230,13 @@ def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
     def gap_at(theta: Array, gradient: Array) -> Gaps:
         return duality_gap(problem, x, z, theta, gradient, value, method.tol, ~gained)
 
-    is_stuck = ~gained & (state.idle > 0)
+    is_stuck = ~gained & (state.progress.idle > 0)
     gaps, gradient = refinement.least_gap(
         problem, (x, z, theta), gap_at, method.tol * value, is_stuck
     )
     hoped, tested, gap = (jnp.fmin(each, value) + error for each in gaps)
-    gained = (gained | (hoped < state.least_gap / 2)) & (value > floor)
-    idle = jnp.where(gained, 0, state.idle + 1)
+    can_gain = value > floor
+    progress = state.progress.after(jnp.where(can_gain, hoped, jnp.inf), gained=gained & can_gain)
 
     # The next solver takes over if this one, and not rounding, may be what holds the solve back.
     width = jnp.array(method.order, jnp.int32)[state.solver]
@@ -246,7 +245,9 @@ def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
         violated = problem.penalty.violation(x, gradient, problem.design.size[:, None]) > 0
         wanted = count((x != 0) | violated)
     yields = jnp.where(
-        width == FIRST_ORDER, ~done | (idle > 0), (idle >= _PATIENCE) & (wanted > width // 2)
+        width == FIRST_ORDER,
+        ~done | (progress.idle > 0),
+        (progress.idle >= _PATIENCE) & (wanted > width // 2),
     )
     yields &= (state.solver < len(method.order) - 1) & (hoped > method.tol * value)
     return state._replace(
@@ -259,8 +260,7 @@ def _step(method: WorkingSet, problem: Regression, state: Fit) -> Fit:
         value_rounding=error,
         used=used,
         damping=damping,
-        least_gap=jnp.where(gained, jnp.minimum(hoped, state.least_gap), state.least_gap),
-        idle=jnp.where(yields, 0, idle),
+        progress=progress._replace(idle=jnp.where(yields, 0, progress.idle)),
         solver=state.solver + yields.astype(jnp.int32),
         has_stepped=jnp.asarray(True),
     )
@@ -285,7 +285,7 @@ def _threshold(score: Array, most: Array) -> Array:
 
 
 def _line_search(
-    problem: Regression, state: _Descent, answer: Minimiser, promised: Array, error: Array
+    problem: Regression, state: _InnerIterate, answer: Minimiser, promised: Array, error: Array
 ) -> Tree:
     """The share of the way to ``answer`` that lowers the value; and x, z and the value there."""
     image = answer.z - state.z

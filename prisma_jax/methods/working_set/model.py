@@ -36,13 +36,15 @@ class Subproblem(NamedTuple):
     tilt: Array | None
     penalty: Penalty
     x: Array
-    noise: Array  # the rounding of each entry of the slope
+    gradient_error: Array  # the rounding of each entry of the slope
 
     def on_columns(self, index: Array) -> "Subproblem":
         """The model when the other rows of x are zero."""
-        tilt, x, noise = jax.tree.map(lambda part: part[index], (self.tilt, self.x, self.noise))
+        tilt, x, gradient_error = jax.tree.map(
+            lambda part: part[index], (self.tilt, self.x, self.gradient_error)
+        )
         design, penalty = self.design.columns(index), self.penalty.rows(index)
-        return Subproblem(design, self.theta, self.curvature, tilt, penalty, x, noise)
+        return Subproblem(design, self.theta, self.curvature, tilt, penalty, x, gradient_error)
 
     def gradient(self) -> Array:
         """Of the smooth part, at x."""

@@ -95,7 +95,10 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array
     if G is None:
         G = (cheapest(whole.design, *whole.x.shape) or ByColumns).of(whole.design, whole.curvature)
     penalty, scale, safe = whole.penalty, whole.scale(G.diagonal), _safe_sigma(whole.x)
-    model, noise = _Quadratic(whole.x, whole.gradient(), G, penalty, scale), whole.noise
+    model, gradient_error = (
+        _Quadratic(whole.x, whole.gradient(), G, penalty, scale),
+        whole.gradient_error,
+    )
     ceiling = jnp.maximum(_ceiling(model) / _CUT ** tree.cast(setbacks, scale), _GROWTH)
     # Rounding can leave G indefinite by this much. Asking for more would follow that without end.
     in_gram = rounding.eps(scale) * len(whole.theta) ** 0.5
@@ -108,7 +111,7 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array
             _prox_error(model, sigma, x, slope, abs(shift) + abs(point.shift)),
         )
         miss, moved = jnp.maximum(abs(x - w) - error, 0), abs(x - point.center)
-        allowed = share * abs(slope) + noise + in_gram * _product_size(model, shift)
+        allowed = share * abs(slope) + gradient_error + in_gram * _product_size(model, shift)
         right = scale * jnp.maximum(moved / sigma, miss) <= allowed
         missed, length, wrong = sums(sigma * scale * miss**2, scale * moved**2, ~right)
         settled, done = missed < _SETTLED**2 * length, wrong == 0
@@ -180,12 +183,12 @@ def _newton_step(model: _Quadratic, point: _Proximal) -> tuple[Array, Array, Arr
     move = held + root.times(G.solve(root, residual))
     turn = G.times(move)
     error = jnp.where(root.scale > 0, _prox_error(model, point.sigma, x, slope, shift), 0)
-    fall, noise = sums(turn * miss, abs(turn) * error)
+    fall, error_bound = sums(turn * miss, abs(turn) * error)
 
     def trial(t: Array) -> tuple[Array, Array]:
         """The dual's slope at t along the move, and the prox there."""
         x = penalty.prox(point.center - steps * (slope + t * turn), steps)
         return sums(turn * (shift + t * move - (x - model.x)))[0], x
 
-    t, x = step_length(trial, x, abs(fall), jnp.where(fresh, jnp.inf, noise))
+    t, x = step_length(trial, x, abs(fall), jnp.where(fresh, jnp.inf, error_bound))
     return shift + t * move, x, slope + t * turn

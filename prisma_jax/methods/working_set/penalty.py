@@ -174,12 +174,12 @@ class Penalty(Pytree):
 
     def prox(self, y: Array, steps: Array) -> Array:
         """The prox at y, with a step for each entry."""
-        pulled, shrink = soft(y, steps * self.l1), self._shrink(steps)
+        shrunk, shrink = soft(y, steps * self.l1), self._shrink(steps)
         if self.groups is None:
-            return self.clip(pulled / shrink)
-        reach = steps * self.groups.weight
-        size = self._group_norms(self.groups, pulled, shrink, reach)
-        return self.clip(pulled / (shrink + jnp.where(reach > 0, reach / size, 0)))
+            return self.clip(shrunk / shrink)
+        threshold = steps * self.groups.weight
+        size = self._group_norms(self.groups, shrunk, shrink, threshold)
+        return self.clip(shrunk / (shrink + jnp.where(threshold > 0, threshold / size, 0)))
 
     def root(self, x: Array, steps: Array) -> Root:
         """The derivative of a ``prox`` that gave x."""
@@ -197,18 +197,21 @@ class Penalty(Pytree):
     def _shrink(self, steps: Array) -> Array:
         return jnp.ones_like(steps) if self.l2 is None else 1 + steps * self.l2
 
-    def _group_norms(self, groups: Groups, pulled: Array, shrink: Array, reach: Array) -> Array:
-        """The r at which clip(pulled / (shrink + reach / r)) has the norm r, or else zero.
+    def _group_norms(self, groups: Groups, shrunk: Array, shrink: Array, threshold: Array) -> Array:
+        """The r at which clip(shrunk / (shrink + threshold / r)) has the norm r, or else zero.
 
         As for a trust region, Newton's method works on r over that norm, which is nearly linear.
         """
-        pulled, reach = jnp.where(reach > 0, pulled, 0), jnp.where(reach > 0, reach, 1)
-        close, tiny = rounding.eps(pulled) ** 0.5 / 8, rounding.tiny(pulled) ** 0.5
+        shrunk, threshold = (
+            jnp.where(threshold > 0, shrunk, 0),
+            jnp.where(threshold > 0, threshold, 1),
+        )
+        close, tiny = rounding.eps(shrunk) ** 0.5 / 8, rounding.tiny(shrunk) ** 0.5
 
         def improve(carry: Tree) -> Tree:
             r, low, high, _, count = carry
-            rate = shrink / (shrink * r + reach)
-            direction = pulled / (shrink * r + reach)
+            rate = shrink / (shrink * r + threshold)
+            direction = shrunk / (shrink * r + threshold)
             if self.bounds is not None:
                 at = jnp.maximum(r, tiny)
                 clipped = jnp.clip(direction, self.bounds[0] / at, self.bounds[1] / at)
@@ -222,9 +225,9 @@ class Penalty(Pytree):
                 new = jnp.where(settled | ((low < new) & (new < high)), new, (low + high) / 2)
             return new, low, high, jnp.all(settled), count + 1
 
-        least = most = jnp.zeros_like(pulled)
+        least = most = jnp.zeros_like(shrunk)
         if self.bounds is not None:
-            least, most = groups.norm(self.clip(least)), 2 * groups.norm(self.clip(pulled / shrink))
+            least, most = groups.norm(self.clip(least)), 2 * groups.norm(self.clip(shrunk / shrink))
         return lax.while_loop(
             lambda carry: ~carry[3] & (carry[4] < _MOST_NORM_STEPS),
             improve,
@@ -233,11 +236,11 @@ class Penalty(Pytree):
 
     def violation(self, x: Array, gradient: Array, scale: Array) -> Array:
         """How far, in units of ``scale``, the gradient pushes each zero of x beyond its kink."""
-        push = abs(gradient)
+        slope = abs(gradient)
         if self.bounds is not None:
             up = jnp.where(self.bounds[1] > 0, -gradient, -jnp.inf)
-            push = jnp.maximum(up, jnp.where(self.bounds[0] < 0, gradient, -jnp.inf))
-        excess = push - self.l1
+            slope = jnp.maximum(up, jnp.where(self.bounds[0] < 0, gradient, -jnp.inf))
+        excess = slope - self.l1
         if self.groups is not None:
             groups = self.groups
             whole = groups.norm(jnp.maximum(excess, 0)) - groups.weight

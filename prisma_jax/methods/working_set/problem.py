@@ -64,7 +64,7 @@ class Regression(Pytree):
             gradient, total = gradient + own, total + jnp.where(x == kink.center, own, 0)
         return gradient
 
-    def noise(self, theta: Array) -> Array:
+    def gradient_error(self, theta: Array) -> Array:
         """One rounding of each entry of Aᵀθ."""
         sizes = self.design.size[:, None] * jnp.sqrt(row_sums(theta.T**2)[0])[None]
         return rounding.eps(theta) * sizes
@@ -80,4 +80,6 @@ class Regression(Pytree):
             penalty, own = kink.one_sided(penalty, x, gradient + self.penalty.gradient(x))
             tilt = own if tilt is None else tilt + own
         curvature = self.loss.curvature(z, damping)
-        return Subproblem(self.design, theta, curvature, tilt, penalty, x, self.noise(theta))
+        return Subproblem(
+            self.design, theta, curvature, tilt, penalty, x, self.gradient_error(theta)
+        )

@@ -23,7 +23,7 @@ from prisma_jax.core.tree import ratio
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.design import Dense
 from prisma_jax.methods.working_set.model import prediction_errors
-from prisma_jax.terms.glm import Loss, Squares
+from prisma_jax.terms.glm import Loss, SquaredLoss
 
 # Products are summed over this many samples at a time, which stay in the cache and round little.
 _BLOCK = 500
@@ -59,7 +59,7 @@ class Reduction(NamedTuple):
 
     @property
     def loss(self) -> Loss:
-        return Squares(jnp.ones_like(self.anchor.target), self.anchor.target)
+        return SquaredLoss(jnp.ones_like(self.anchor.target), self.anchor.target)
 
     def anchor_at(self, x: Array, design: Dense, loss: Loss) -> Anchor:
         theta = loss.gradient(z := design.times(x))

@@ -15,8 +15,9 @@ from jax import Array
 from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import dense, preconditioning
-from prisma_jax.linalg.krylov import Operator, scattered
-from prisma_jax.methods.newton.model import Factors
+from prisma_jax.linalg.krylov import Operator
+from prisma_jax.linalg.probes import scattered
+from prisma_jax.methods.newton.model import Factorisation
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Stacked
 from prisma_jax.solver.derivatives.implicit import (
@@ -59,7 +60,7 @@ def lagrangian(balanced: Balanced, point: Pair) -> Array:
 def _gradient(balanced: Balanced, point: Pair) -> Pair:
     """The Lagrangian's gradient, written out so that no prox is differentiated for it."""
     stacked, x, _, away = _envelope(balanced, point)
-    along_x = stacked.smooth(x)[1] + stacked.pull(away / balanced.roots)
+    along_x = stacked.smooth(x)[1] + stacked.adjoint(away / balanced.roots)
     return balanced.units * along_x, away - point[1]
 
 
@@ -82,7 +83,7 @@ def has_only_h(problem: Problem) -> bool:
 
 
 def by_factors(
-    factors: Factors,
+    factors: Factorisation,
     released: Array,
     balanced: Balanced,
     point: Pair,
@@ -92,10 +93,10 @@ def by_factors(
     """With the factors of Newton's last step, and one vector, which compiles to fewer kernels."""
     count = len(point[0])
 
-    def gradient(params: tuple[Balanced, Factors, Array], point: Array) -> Array:
+    def gradient(params: tuple[Balanced, Factorisation, Array], point: Array) -> Array:
         return jnp.concatenate(_gradient(params[0], (point[:count], point[count:])))
 
-    def precondition(params: tuple[Balanced, Factors, Array], _: Array, r: Array) -> Array:
+    def precondition(params: tuple[Balanced, Factorisation, Array], _: Array, r: Array) -> Array:
         """It leaves eigenvalues near ±1 (Greif and Schötzau, 2006)."""
         balanced, (W, factor), released = params
         units, roots = balanced.units, balanced.roots

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.methods.newton.model import Factors
+from prisma_jax.methods.newton.model import Factorisation
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.scaling import magnitude
 from prisma_jax.methods.stacked import Stacked
@@ -44,7 +44,7 @@ class Frame(NamedTuple):
     y: Array
     steps: Array
     units: Array
-    factors: Factors | None = None  # of Newton's last step, if that formed matrices
+    factors: Factorisation | None = None  # of Newton's last step, if that formed matrices
 
 
 def differentiate(problem: Problem, answer: Answer, frame: Frame, trusted: Array) -> Answer:
@@ -104,7 +104,7 @@ def _equilibrated_frame(stacked: Stacked, answer: Answer, state: State) -> Frame
     gradient, of_g = stacked.smooth(x)[1], jnp.arange(stacked.rows) < stacked.smoothed
     sizes = magnitudes(stacked, x, gradient, y)
     if stacked.problem.h is not None:
-        y = y.at[stacked.smoothed :].set(-gradient - stacked.pull(jnp.where(of_g, y, 0)))
+        y = y.at[stacked.smoothed :].set(-gradient - stacked.adjoint(jnp.where(of_g, y, 0)))
     steps, units = sizes.step * stacked.tied(sizes.scaling.rows**2), lax.rsqrt(sizes.diagonal)
 
     def subgradient(y: Array, steps: Array) -> Array:

@@ -12,7 +12,7 @@ from prisma_jax.core import rounding
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg import dense
 from prisma_jax.methods.working_set.hessian import ByColumns
-from prisma_jax.methods.working_set.method import Fit
+from prisma_jax.methods.working_set.method import WorkingSetState
 from prisma_jax.methods.working_set.penalty import Penalty
 from prisma_jax.methods.working_set.problem import Regression
 from prisma_jax.solver.derivatives.implicit import (
@@ -41,7 +41,11 @@ class _Support(NamedTuple):
 
 
 def on_support(
-    problem: Regression, loss: Callable[[Array], Array], end: Fit, value: Array, trusted: Array
+    problem: Regression,
+    loss: Callable[[Array], Array],
+    end: WorkingSetState,
+    value: Array,
+    trusted: Array,
 ) -> tuple[Array, Array]:
     """x and ``value``, with the derivatives of the exact solution in ``problem``'s numbers."""
     x, penalty, smooth = end.x, problem.penalty, problem.smooth
@@ -59,7 +63,7 @@ def on_support(
     return moved, optimal_value(_objective, support, move, value, trusted)
 
 
-def _holder(penalty: Penalty, end: Fit) -> Array:
+def _holder(penalty: Penalty, end: WorkingSetState) -> Array:
     """A bound holds an entry that it touches, unless a kink would hold it without that bound.
 
     A tie goes to the bound. If the two bounds are equal, the gradient's direction says which.
@@ -97,7 +101,7 @@ def _objective(support: _Support, move: Array) -> Array:
 
 
 def multipliers(
-    problem: Regression, parts: Sequence[tuple[Penalty, Any, Any]], x: Array, end: Fit
+    problem: Regression, parts: Sequence[tuple[Penalty, Any, Any]], x: Array, end: WorkingSetState
 ) -> list[Array]:
     """A subgradient of each of the penalty's ``parts`` at x. Together they cancel the loss's.
 
@@ -132,7 +136,7 @@ def multipliers(
     return duals
 
 
-def _factorise(problem: Regression, end: Fit) -> tuple[Array, ...]:
+def _factorise(problem: Regression, end: WorkingSetState) -> tuple[Array, ...]:
     """The last four fields of a ``_Support``. Without a derivative, the compiler drops all this."""
     x, m = end.x, end.x.shape[1]
     design, _, curvature, _, penalty, *_ = problem.model(x, end.z, jnp.zeros((), x.dtype))

@@ -20,6 +20,7 @@ from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.core.jax_internals.inspection import is_differentiated, probe
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import krylov
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.methods.newton.model import has_diagonal_jacobian
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.stacked import Map, Stacked
@@ -154,10 +155,10 @@ def _move(problem: Problem, like: Tree, x: Array, y: Array, steps: Array) -> _Mo
         image = moving.image(x)
         by_maps = image - fixed.prox(image + steps * y, steps)
         by_terms = -moving.prox(lax.stop_gradient(image) + steps * y, steps)
-        return jnp.stack([by_maps, by_terms, moving.image(x * _sign(krylov.scattered(x)))])
+        return jnp.stack([by_maps, by_terms, moving.image(x * _sign(scattered(x)))])
 
     def direction(numbers: Tree) -> Tree:
-        return tree.from_real(krylov.scattered(tree.to_real(numbers)), numbers)
+        return tree.from_real(scattered(tree.to_real(numbers)), numbers)
 
     arguments = problem._replace(f=None), like, x, y, steps
     moves = probe(parts, arguments, direction) * lax.rsqrt(steps)[None]
@@ -182,7 +183,7 @@ def _one_pass(
         return held(stacked.image(units * d) / roots)
 
     def adjoint(v: Array) -> Array:
-        return units * stacked.pull(held(v) / roots)
+        return units * stacked.adjoint(held(v) / roots)
 
     # What no move of x gives, of a move of the held rows, is a null direction.
     first, slack, visible = old.products == 0, rounding.slack(roots), rounding.visible(roots)
@@ -231,6 +232,6 @@ def _is_still(stacked: Stacked, held: Map, roots: Array, units: Array) -> Array:
         return before**2, stacked.image(move) ** 2
 
     # A row may happen to be blind to one move, but not to three.
-    moves = krylov.scattered(jax.ShapeDtypeStruct((3, len(units)), units.dtype)) * units[None, :]
+    moves = scattered(jax.ShapeDtypeStruct((3, len(units)), units.dtype)) * units[None, :]
     before, after = jax.vmap(before_and_after)(moves)
     return after.sum(axis=0) <= rounding.slack(units) * before.sum(axis=0)

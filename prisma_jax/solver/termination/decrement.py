@@ -55,7 +55,7 @@ def newton_steps(model: Linearisation, allowed: Array, budget: Array, rule: Decr
         envelope = stacked.smoothing(at, steps)
 
         def matvec(d: Array) -> Array:
-            return hessian(d) + stacked.pull(envelope(stacked.image(d)))
+            return hessian(d) + stacked.adjoint(envelope(stacked.image(d)))
 
         limits = {"enough": allowed / 10, "plenty": plenty, "max_steps": budget}
         move, remainder, products = conjugate_gradients(
@@ -72,7 +72,7 @@ def newton_steps(model: Linearisation, allowed: Array, budget: Array, rule: Decr
         change = (at - stacked.prox(at, steps)) / steps - y
         is_real = abs(change) * steps > rounding.cancellation(w) * abs(at)
         change = jnp.where(is_real & (old.products > 0), change, 0)
-        slope = r + hessian(old.move) + damping * old.move + stacked.pull(change)
+        slope = r + hessian(old.move) + damping * old.move + stacked.adjoint(change)
         new = solve(at, slope, 2 * allowed - old.decrement, budget - old.products)
         total = tree.add(old, new)
         goes_on = (new.products > 1) & (total.decrement <= allowed) & (new.remainder == 0)

@@ -76,9 +76,9 @@ def magnitudes(
         scaling = Scaling(ones, jnp.concatenate(rows), magnitude(hessian, ones))
     y = jnp.where(jnp.arange(stacked.rows) < stacked.smoothed, y, 0)
     if any(norms is None or term.is_indicator for term in mapped):
-        image, adjoint = magnitude(stacked.image, x), magnitude(stacked.pull, y)
+        image, adjoint = magnitude(stacked.image, x), magnitude(stacked.adjoint, y)
     else:
-        image, adjoint = abs(stacked.image(x)), abs(stacked.pull(y))
+        image, adjoint = abs(stacked.image(x)), abs(stacked.adjoint(y))
         image += rms(x) * scaling.rows if mapped else 0
     (units, _, curvature), gradient = scaling, abs(gradient) + adjoint
     length, slope = rms(x / units), typical_slope(gradient, x, units)

@@ -4,9 +4,9 @@ A convex f lies above its tangent at x. So for any y in the domain of g*, with r
 
     F(x) − F* ≤ [g(Kx) + g*(y) − ⟨y, Kx⟩] + [h(x) + h*(−r) + ⟨r, x⟩].
 
-Both brackets are Fenchel–Young gaps. A prox gives y and g*(y), so g needs no formula, and f needs
-no conjugate. The bound is finite when h* is: for a bounded set, or a strongly convex h. An f
-that is known to be strongly convex lends h its curvature, and then any h will do.
+The two terms in brackets are Fenchel–Young gaps. A prox gives y and g*(y), so g needs no formula,
+and f needs no conjugate. The bound is finite when h* is: for a bounded set, or a strongly convex h.
+An f that is known to be strongly convex lends h its curvature, and then any h will do.
 """
 
 import jax
@@ -15,7 +15,7 @@ from jax import Array
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
-from prisma_jax.linalg.krylov import scattered
+from prisma_jax.linalg.probes import scattered
 from prisma_jax.methods import kernel
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
@@ -74,11 +74,11 @@ def gap_at(problem: Problem, x: Tree, value: Array, gradient: Tree, pairs: list[
 
     f has this ``value`` and ``gradient``, and each term of g a pair: an exact subgradient y at z.
     """
-    h, pulled = problem.h, problem.pull_back(tuple(y for y, _ in pairs), x)
-    r = tree.add(gradient, pulled)
+    h, adjoint = problem.h, problem.pull_back(tuple(y for y, _ in pairs), x)
+    r = tree.add(gradient, adjoint)
     conjugate, inside = h.conjugate(tree.scale(-1, r))
     parts = [h.value_at_prox(x), conjugate, tree.dot(r, x)]
-    size = abs(value) + tree.absolute_dot(gradient, x) + tree.absolute_dot(pulled, x)
+    size = abs(value) + tree.absolute_dot(gradient, x) + tree.absolute_dot(adjoint, x)
     for term, image, (y, z) in zip(problem.outer, problem.images(x), pairs, strict=True):
         parts.append(-tree.dot(y, tree.sub(image, z)))
         if not term.is_indicator:
@@ -135,8 +135,8 @@ def _at_minima(problem: Problem, state: State, found: Conditions) -> Array:
 def _is_cofinite(h: Term, like: Tree) -> Array:
     """Whether h* is finite far out on both sides of every entry.
 
-    At the edge of its domain a conjugate forgives rounding, relative to the largest entry. A slope
-    forgiven so can be followed without end, so it proves nothing.
+    At the edge of its domain a conjugate allows for rounding, relative to the largest entry. A
+    slope within that can be followed without end, so it proves nothing.
     """
     far = rounding.limits(like).max ** 0.4
     probe = jax.tree.map(lambda noise: far * (2 + noise), scattered(like))

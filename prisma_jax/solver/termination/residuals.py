@@ -48,8 +48,8 @@ def at_state(problem: Problem, state: State, keeps_v: bool) -> Conditions:
     x, h, images = state.x, problem.h, problem.images(state.x)
     smooth, gradient = problem.value_and_gradient(x)
     pairs = list(map(subgradient, problem.outer, images, state.u, steps))
-    pulled = problem.pull_back(tuple(y for y, _ in pairs), x)
-    r, terms = tree.add(gradient, pulled), problem.outer
+    adjoint = problem.pull_back(tuple(y for y, _ in pairs), x)
+    r, terms = tree.add(gradient, adjoint), problem.outer
     if h is not None:  # the best that h can do is to cancel the rest
         pairs.append((state.v, x) if keeps_v else subgradient(h, x, tree.scale(-1, r), steps[-1]))
         r, terms, images = tree.add(r, pairs[-1][0]), (*terms, h), (*images, x)

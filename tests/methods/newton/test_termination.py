@@ -7,7 +7,7 @@ import pytest
 import prisma_jax as pj
 from prisma_jax.methods import kkt
 from prisma_jax.methods.newton.explicit import Explicit
-from prisma_jax.methods.newton.residuals import Evaluation, residuals
+from prisma_jax.methods.newton.residuals import PrimalDualPoint, residuals
 from prisma_jax.methods.newton.scale import Scale
 from prisma_jax.terms import L1, Box, Composed
 
@@ -19,7 +19,7 @@ def measured(term, x, z, y):
     problem = pj.Problem(f=lambda x: x @ x / 2 - 3 * x[0], g=Composed(term, K))
     model, x = Explicit(problem, jnp.zeros(2)), jnp.array(x)
     scale = Scale(jnp.full(2, 1e-12), jnp.ones(1), jnp.ones(()))
-    point = Evaluation(
+    point = PrimalDualPoint(
         x, *model.smooth(x), model.hessian(x, scale.weights), jnp.array([z]), jnp.array([y])
     )
     return residuals(model, scale, point)

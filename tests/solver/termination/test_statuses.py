@@ -115,7 +115,7 @@ def test_a_tolerance_below_rounding_stalls_soon():
 
 
 @slow
-def test_a_state_is_judged_against_the_problem_at_hand():
+def test_a_state_is_tested_against_the_problem_at_hand():
     assert_allclose(lasso(4.0, warm_start=lasso(1.0).state).x, lasso(4.0).x, atol=1e-6)
 
 
@@ -155,7 +155,7 @@ class DavisYin(pj.Method):
 
 
 @slow
-def test_a_method_of_ones_own_gets_the_verdict_lanes_and_derivatives():
+def test_a_method_of_ones_own_gets_the_termination_test_lanes_and_derivatives():
     def value(lam, rate):
         sol = pj.solve(X0, f=loss(), g=L1(lam), h=Box(-0.4, 0.4), method=DavisYin(rate))
         return sol.value, sol

@@ -18,7 +18,10 @@ class Progress(NamedTuple):
         """Before any error has been seen. ``like`` is a real scalar of the errors' dtype."""
         return cls(jnp.full_like(like, jnp.inf), jnp.int32(0))
 
-    def after(self, error: Array, work: ArrayLike = 1, factor: float = 2.0) -> "Progress":
-        """With one more ``error``, found ``work`` later than the last."""
-        gained = factor * error < self.best
-        return Progress(jnp.where(gained, error, self.best), jnp.where(gained, 0, self.idle + work))
+    def after(
+        self, error: Array, work: ArrayLike = 1, factor: float = 2.0, gained: ArrayLike = False
+    ) -> "Progress":
+        """With one more ``error``, found ``work`` later. A gain of another kind counts too."""
+        gained = (factor * error < self.best) | gained
+        best = jnp.where(gained, jnp.fmin(error, self.best), self.best)
+        return Progress(best, jnp.where(gained, 0, self.idle + work))
