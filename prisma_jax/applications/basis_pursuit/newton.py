@@ -32,7 +32,8 @@ _GROWTH, _LONGEST = 5.0, 0.4
 # A long step is solved well enough when its error is this share of its own length.
 _ACCURACY = 0.5
 
-# Rounding is reached long before this many long steps, or half as many iterations within one.
+# Rounding is reached long before this many long steps. One takes at most this many iterations, and
+# one more for each row: on correlated columns the support may change by one entry at a time.
 _MOST_STEPS = 60
 
 
@@ -102,7 +103,7 @@ def _long_step(problem: BasisPursuitProblem, state: HalpernState, number: Array)
         return at(now.y + times(a, dy), now.taken + 1)
 
     last = lax.while_loop(
-        lambda now: ~now.solved & (now.taken < _MOST_STEPS // 2), improve, at(y0, jnp.int32(0))
+        lambda now: ~now.solved & (now.taken < _MOST_STEPS + y0.size), improve, at(y0, jnp.int32(0))
     )
     # Short of the root, y has come nearer, but x holds its error times t and would grow for ever.
     x = jnp.where(last.solved, last.x, x0)

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.optimize
 import scipy.sparse
 
 import prisma_jax as pj
@@ -34,6 +35,15 @@ def test_complex_data_and_a_noise_bound_match_cvxpy(pursuit, kind, noise):
     A, b, w = pursuit.draw(kind, complex_=True)
     sigma = noise * np.linalg.norm(b)
     pursuit.verify(pj.basis_pursuit(A, b, weights=w, sigma=sigma), A, b, w, sigma)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [3, 5])
+def test_highly_correlated_columns_and_a_dense_solution(seed):
+    rng = np.random.default_rng(seed)
+    A, b = np.cumsum(rng.normal(size=(120, 400)), axis=1), rng.normal(size=120)
+    best = scipy.optimize.linprog(np.ones(800), A_eq=np.c_[A, -A], b_eq=b).fun
+    assert pj.basis_pursuit(A, b).value == pytest.approx(best, rel=1e-6)
 
 
 def test_a_sparse_vector_is_recovered_with_exact_zeros(pursuit):
