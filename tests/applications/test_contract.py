@@ -154,3 +154,13 @@ def test_both_modes_match_differences_and_an_unfinished_solve_has_none(name):
     for found in slopes(10_000):
         np.testing.assert_allclose(found, expected, rtol=1e-2)
     assert np.isnan(slopes(0)).all()
+
+
+def test_a_completion_names_the_function_that_was_called():
+    calls = {
+        "max_norm_completion": lambda lam: pj.max_norm_completion(np.eye(2), lam, rank=1),
+        "max_norm_factorization": lambda lam: pj.max_norm_factorization(
+            [0], [0], [1.0], (2, 2), lam, rank=1
+        ),
+    }
+    assert [jax.eval_shape(call, 1.0).route for call in calls.values()] == list(calls)

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +45,7 @@ class CompletionSolution(Solution):
 
     left: Array
     right: Array
+    function: ClassVar[str] = "max_norm_completion"
 
     @staticmethod
     def estimate(left: Array, right: Array) -> Any:
@@ -63,6 +64,8 @@ class CompletionSolution(Solution):
 
 class FactorizationSolution(CompletionSolution):
     """A ``CompletionSolution`` whose ``x`` is the pair ``(left, right)``."""
+
+    function: ClassVar[str] = "max_norm_factorization"
 
     @staticmethod
     def estimate(left: Array, right: Array) -> Any:

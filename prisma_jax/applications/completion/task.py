@@ -116,6 +116,10 @@ class CompletionTask(Task):
     name: ClassVar[str] = "a completion"
     state_type: ClassVar[Any] = CompletionState
 
+    @property
+    def route(self) -> str:
+        return self.result_type.function
+
     def read_state(self, state: CompletionState | None, result: Solution | None) -> Record:
         """Only a warm start compiles ``_adapt``, and both kinds share the stages."""
         shape, columns = self.problem.observations.shape, self.plan.columns

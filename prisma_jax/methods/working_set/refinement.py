@@ -35,13 +35,16 @@ def least_gap(
     point: tuple[Array, Array, Array],
     gap_at: Callable[[Array, Array], Gaps],
     enough: Array,
-    refines: Array,
+    refines: Array | None,
 ) -> tuple[Gaps, Array]:
     """``gap_at(θ, gradient)`` and that gradient, at the ``point`` x, z and θ.
 
-    If it ``refines``, θ is moved while the gap exceeds ``enough``, and the best one counts.
+    If it ``refines``, θ is moved while the gap exceeds ``enough``, and the best one counts. If that
+    is None, no move is compiled.
     """
     x, z, theta = point
+    if refines is None:
+        return gap_at(theta, gradient := problem.gradient(x, theta)), gradient
 
     def evaluate(old: _Dual) -> _Dual:
         gradient = problem.gradient(x, old.theta)
@@ -73,7 +76,7 @@ def _moved(
         lambda move: units * design.back(curvature.times(roots * move)),
         lambda r: roots * curvature.times(design.times(units * r)),
         units * miss,
-        rounding.eps(z) * tree.norm(theta) / 4,
+        rounding.eps(z) * jnp.sqrt(kernels.dot(theta, theta)) / 4,
         Budget(_MOST_STEPS, 0.0),
     )
     return problem.loss.admissible(theta + curvature.times(roots * fit.x)), held
