@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
+from benchmarks.hunt.search import hunt
+from prisma_jax.solver.derivatives import ties
 from prisma_jax.terms import L1, L21, Affine, Box, Composed, Pinball
 
 N, COUNT, STEP = 4, 120, 1e-3
@@ -177,3 +179,19 @@ def test_an_offset_does_not_put_rows_at_their_kink(dtype, offset):
     found = jax.jit(jax.vmap(jax.grad(slope)))((offset + away).astype(dtype))
     expected = np.r_[np.linalg.inv(X[:3])[0], np.zeros(40)]
     np.testing.assert_allclose(found, np.tile(expected, (8, 1)), atol=1e-3)
+
+
+@pytest.mark.parametrize(("apart", "released"), [(1e-2, [False, True]), (0.0, [False, False])])
+def test_a_row_that_is_held_off_its_kink_is_released(apart, released):
+    """2·|x| + |x − apart| at x = 0, with multipliers that cancel and are both inside."""
+    term = pj.terms.L1(np.array([2.0, 1.0]), np.array([0, apart]))
+    problem, x = pj.Problem(g=pj.terms.Composed(term, jnp.ones((2, 1)))), jnp.zeros(1)
+    settled = jax.jit(ties.settled, static_argnums=6)
+    found = settled(problem, x, x, jnp.array([0.5, -0.5]), jnp.ones(2), jnp.ones(1), True)
+    assert found.released.tolist() == released and found.y[1] < 0
+
+
+@pytest.mark.slow
+def test_a_float32_quantile_fit_that_ends_holding_one_row_too_many():
+    (found,) = hunt("quantile", "float32", [50389])
+    assert found.status == pj.Status.CONVERGED and found.slope_error < 1e-2

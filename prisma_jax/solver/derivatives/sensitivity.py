@@ -73,7 +73,8 @@ def _moving(
     problem: Problem, answer: Answer, frame: Frame, trusted: Array, is_scaled: bool = False
 ) -> Answer:
     fixed, (x, y, steps, units, factors) = Stacked(lax.stop_gradient(problem), answer.x), frame
-    settled, roots = ties.settled(problem, fixed.like, x, y, steps, units), jnp.sqrt(steps)
+    settled = ties.settled(problem, fixed.like, x, y, steps, units, factors is not None)
+    roots = jnp.sqrt(steps)
     if factors is None:
         solve = functools.partial(saddle.by_products, is_scaled)
         units = roots if saddle.has_only_h(problem) else units

@@ -6,6 +6,9 @@ unique, but fill a polytope. In its interior the proxes show which rows hold x. 
 sends the multipliers to a vertex, where some are at the end of a subdifferential (Bonnans and
 Shapiro, 2000), and the derivative is taken with these released. If the solution has a derivative
 there, every vertex gives it.
+
+Within the tolerance, a solve can also hold a row that is not at its kink. No x then meets all the
+held rows, and the same pivot along their residuals releases the one that is at fault.
 """
 
 import functools
@@ -27,8 +30,11 @@ from prisma_jax.methods.stacked import Map, Stacked
 from prisma_jax.solver.derivatives.implicit import MOST_STEPS
 from prisma_jax.terms.composed import Composed
 
-# Each pass is a least-squares fit. They share the budget of the derivative's own linear solve, of
-# which the first, which moves nothing that a failure would spoil, gets this part.
+# What a pass moves the multipliers along: the rows' residuals, the way into the polytope, the move.
+_RESIDUAL, _INWARD, _MOVE = range(3)
+
+# Each pass is a least-squares fit. They share the budget of the derivative's own linear solve. One
+# of the first two kinds, whose failure spoils nothing, gets this part.
 _FIRST_SHARE = 20
 
 # A combination of rows may have this many times the largest of their residuals.
@@ -56,6 +62,9 @@ class _Rows(NamedTuple):
     margin: Array  # how near to an end that is
     least: Array  # the ends, at a kink
     most: Array
+    residual: Array  # Mx − z, over the roots of the steps
+    error: Array  # its rounding
+    distance: Array  # likewise scaled: from the kink, less rounding, where y is at an end
 
 
 class _Move(NamedTuple):
@@ -68,18 +77,22 @@ class _Move(NamedTuple):
 
 class _Crossover(NamedTuple):
     y: Array
-    edge: Array  # as in ``_Rows``, for the rows that the first pass has taken inside
+    edge: Array  # as in ``_Rows``, for the rows that the inward pass has taken inside
     sides: Array  # ±1 for a row that is released: the end that it has reached
     unmet: Array  # the part of the move that x cannot follow: each pass projects it further
     products: Array  # so far
+    phase: Array
     goes_on: Array
     is_complete: Array
 
 
 def settled(
-    problem: Problem, like: Tree, x: Array, y: Array, steps: Array, units: Array
+    problem: Problem, like: Tree, x: Array, y: Array, steps: Array, units: Array, by_newton: bool
 ) -> Settled:
-    """Only the numbers of ``problem`` that are being differentiated count as moving."""
+    """Only the numbers of ``problem`` that are being differentiated count as moving.
+
+    Residuals are read only for a point found ``by_newton``: those of others are mostly their error.
+    """
     stacked, roots = Stacked(lax.stop_gradient(problem), like), jnp.sqrt(steps)
     diagonal = list(map(has_diagonal_jacobian, stacked.terms, stacked.arguments))
     penalties, yes = [not term.is_indicator for term in stacked.terms], jnp.asarray(True)
@@ -88,7 +101,8 @@ def settled(
         return Settled(y * roots, jnp.zeros(len(y), bool), yes)
     rows = _rows(stacked, diagonal, penalties, x, y, steps)
     sides = jnp.where(rows.at_kink & _is_still(stacked, rows.held, roots, units), _sign(y), 0)
-    end = _Crossover(rows.y, rows.edge, sides, y, jnp.int32(0), yes, yes)
+    phase = jnp.int32(_RESIDUAL if by_newton else _INWARD)
+    end = _Crossover(rows.y, rows.edge, sides, y, jnp.int32(0), phase, yes, yes)
     if has_map or sum(penalties) > 1 or not all(diagonal):
         move = _move(problem, like, x, y, steps)
         end = end._replace(unmet=move.residual)
@@ -135,7 +149,8 @@ def _rows(
     edge = tree.cast(above, y) - tree.cast(below, y)
     off = edge * (stacked.prox(w + edge * aside, steps) - image)
     residuals = jnp.where(edge == 0, abs(held((image - z) / roots)), -off / roots)
-    is_off = off > _SPREAD * roots * jnp.max(residuals, initial=0) + rounding.accumulation(x) * size
+    distance = (off - rounding.accumulation(x) * size) / roots
+    is_off = distance > _SPREAD * jnp.max(residuals, initial=0)
     return _Rows(
         y=jnp.where(is_off & here, y - edge * aside / steps, y),
         held=lambda v: jnp.where(is_off, 0, held(v)),
@@ -145,6 +160,9 @@ def _rows(
         margin=aside / steps,
         least=ends[0],
         most=ends[1],
+        residual=jnp.where(is_diagonal, (image - z) / roots, 0),
+        error=rounding.cancellation(x) * size / roots,
+        distance=distance,
     )
 
 
@@ -174,10 +192,11 @@ def _move(problem: Problem, like: Tree, x: Array, y: Array, steps: Array) -> _Mo
 def _one_pass(
     stacked: Stacked, rows: _Rows, move: _Move, roots: Array, units: Array, old: _Crossover
 ) -> _Crossover:
-    """Move y along a null direction of Mᵀ: first a little way in, and then as ``move`` asks."""
+    """Move y along a null direction of Mᵀ, as its phase asks."""
+    checks, first, follows = (old.phase == phase for phase in (_RESIDUAL, _INWARD, _MOVE))
 
     def held(v: Array) -> Array:
-        return jnp.where(old.sides == 0, jnp.where(old.edge == 0, rows.held(v), v), 0)
+        return jnp.where(old.sides == 0, jnp.where(checks | (old.edge == 0), rows.held(v), v), 0)
 
     def forward(d: Array) -> Array:
         return held(stacked.image(units * d) / roots)
@@ -186,11 +205,13 @@ def _one_pass(
         return units * stacked.adjoint(held(v) / roots)
 
     # What no move of x gives, of a move of the held rows, is a null direction.
-    first, slack, visible = old.products == 0, rounding.slack(roots), rounding.visible(roots)
-    wanted = held(jnp.where(first, old.edge, old.unmet))
-    whole = jnp.where(first, wanted, rows.held(move.residual))
-    radius = visible**1.5 * jnp.sqrt(kernels.dot(whole, whole)) + jnp.where(first, 0, move.error)
-    left = jnp.where(first, MOST_STEPS // _FIRST_SHARE, MOST_STEPS - old.products)
+    slack, visible = rounding.slack(roots), rounding.visible(roots)
+    wanted = held(jnp.where(follows, old.unmet, jnp.where(first, old.edge, rows.residual)))
+    whole = jnp.where(follows, rows.held(move.residual), wanted)
+    square, rounded = kernels.reduced([whole**2, jnp.where(wanted == 0, 0, rows.error**2)])
+    error = jnp.where(follows, move.error, jnp.where(first, 0, jnp.sqrt(rounded)))
+    radius = visible**1.5 * jnp.sqrt(square) + error
+    left = jnp.where(follows, MOST_STEPS - old.products, MOST_STEPS // _FIRST_SHARE)
     fit = krylov.least_squares(forward, adjoint, wanted, radius / 2, krylov.Budget(left, slack / 4))
     null, products = fit.residual, old.products + fit.steps + 1
     size, miss = kernels.reduced([null**2, adjoint(null) ** 2])
@@ -205,13 +226,18 @@ def _one_pass(
     reached = bounded & ~first & (abs(end - y) <= slack**0.5 * (rows.most - rows.least))
     # Releasing several together would let a move of f through, which the kinks in truth stop.
     reached &= ~move.of_f | (np.arange(len(y)) == jnp.argmax(reached))
+    # Without the residuals of the rows at fault, others may prove to be off their kinks too.
+    was_misled = checks & ~reached.any() & (old.products > 0)
+    is_off = was_misled & rows.at_kink & (old.edge != 0) & (old.sides == 0)
+    is_off &= rows.distance > _SPREAD * jnp.max(abs(wanted))
     return _Crossover(
         y=y,
         edge=jnp.where(first & ~(moves & clear), 0, old.edge),
-        sides=jnp.where(reached, _sign(rate), old.sides),
-        unmet=jnp.where(first, old.unmet, null),
+        sides=jnp.where(reached, _sign(rate), jnp.where(is_off, -old.edge, old.sides)),
+        unmet=jnp.where(follows, null, old.unmet),
         products=products,
-        goes_on=(first | reached.any()) & (products < MOST_STEPS),
+        phase=jnp.where(follows | reached.any(), old.phase, old.phase + 1),
+        goes_on=(~follows | reached.any()) & (products < MOST_STEPS),
         is_complete=~(large & rows.of_penalty).any(),
     )
 
