@@ -13,12 +13,12 @@ from prisma_jax.linalg.design import survey, times_sparse
 from prisma_jax.methods.working_set import coordinates, descent
 from prisma_jax.methods.working_set.penalty import Groups, Penalty
 from prisma_jax.methods.working_set.problem import Regression
-from prisma_jax.terms.glm import Squares
+from prisma_jax.terms.glm import SquaredLoss
 
 
 def minimised(design, weights, y, penalty, minimise):
     """The answer for the model of a squared loss at the origin, which is the whole problem."""
-    problem = Regression(design, Squares(weights[:, None], y[:, None]), penalty)
+    problem = Regression(design, SquaredLoss(weights[:, None], y[:, None]), penalty)
     model = problem.model(0 * penalty.l1, jnp.zeros((len(y), 1)), 1.0)
     answer = jax.jit(minimise)(model)
     assert answer.done

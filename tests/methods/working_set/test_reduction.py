@@ -10,7 +10,7 @@ from prisma_jax import terms as T
 from prisma_jax.core.jax_internals import hints
 from prisma_jax.linalg.design import survey
 from prisma_jax.methods.working_set.reduction import Reduction
-from prisma_jax.terms.glm import Squares
+from prisma_jax.terms.glm import SquaredLoss
 from tests.solver.regressions import draw, objective, optimum, solve
 
 N, P, EPS = 1500, 6, np.finfo(float).eps
@@ -29,7 +29,7 @@ def test_the_bounds_hold_on_sorted_dummies_and_an_empty_column(hints_allowed, mo
 
     @jax.jit
     def reduced(anchor, x):
-        design, loss = survey(jnp.asarray(B), True, copy=False), Squares(w, jnp.asarray(y))
+        design, loss = survey(jnp.asarray(B), True, copy=False), SquaredLoss(w, jnp.asarray(y))
         small = Reduction.of(design, loss)
         small = small._replace(anchor=small.anchor_at(anchor, design, loss))
         z = small.design.times(x)
