@@ -252,7 +252,7 @@ def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> Wo
         (progress.idle >= _PATIENCE) & (wanted > width // 2),
     )
     yields &= (state.solver < len(method.order) - 1) & (hoped > method.tol * value)
-    return state._replace(
+    new = state._replace(
         x=x,
         z=z,
         gradient=gradient,
@@ -261,6 +261,10 @@ def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> Wo
         error=jnp.where(value + problem.drift(x)[0] <= floor, 0, ratio(tested, value, jnp.inf)),
         value_rounding=error,
         used=used,
+    )
+    # A second try that gains nothing must not end the solve with a worse gap than the first had.
+    is_worse = (state.progress.idle > 0) & (progress.idle > 0) & (new.error > state.error)
+    return tree.where(is_worse, state, new)._replace(
         damping=damping,
         progress=progress._replace(idle=jnp.where(yields, 0, progress.idle)),
         solver=state.solver + yields.astype(jnp.int32),
