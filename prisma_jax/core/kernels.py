@@ -47,13 +47,6 @@ def dot(x: Tree, y: Tree) -> Array:
     return sum(reduced(products), start=jnp.zeros((), products[0].dtype))
 
 
-def dots(*pairs: tuple[Array, Array]) -> list[Array]:
-    """``dot`` of each pair of arrays, the short real ones in one kernel."""
-    if any(a.size > _LONGEST or jnp.iscomplexobj(a) for a, _ in pairs):
-        return [dot(*pair) for pair in pairs]
-    return reduced([(a * b).ravel() for a, b in pairs])
-
-
 def pack(values: Tree) -> list[Array]:
     """The leaves of ``values``, with the scalars of each kind gathered in one vector."""
     leaves = list(map(jnp.asarray, jax.tree.leaves(values)))

@@ -205,15 +205,14 @@ def least_squares(
 
     def step(s: LeastSquaresFit) -> LeastSquaresFit:
         gradient = adjoint(s.residual)
-        slope, square = kernels.dots((gradient, gradient), (s.residual, s.residual))
+        slope, square = tree.dot(gradient, gradient), tree.dot(s.residual, s.residual)
         search = tree.add(gradient, s.search, tree.ratio(slope, s.slope))
         image = forward(search)
-        curvature, descent = kernels.dots((image, image), (gradient, search))
-        best = tree.ratio(slope, curvature)
+        best = tree.ratio(slope, tree.dot(image, image))
         # Along the search the squared residual falls by a·slope·(2 − a/best).
         share = tree.ratio(square - radius**2, best * slope, jnp.inf)
         # The search descends at ``slope`` until the gradient is only rounding; then it diverges.
-        astray = abs(descent - slope) > slope / 2
+        astray = abs(tree.dot(gradient, search) - slope) > slope / 2
         stuck = (slope <= budget.cosine**2 * square) | astray
         done, share = (share <= 1) | stuck, jnp.clip(share, 0, 1)
         length = jnp.where(stuck, 0, best * share / (1 + jnp.sqrt(1 - share)))
@@ -221,6 +220,7 @@ def least_squares(
         return LeastSquaresFit(x, residual, search, slope, done, s.steps + 1)
 
     zeros = tree.zeros_like(jax.eval_shape(adjoint, b))
-    done = kernels.dot(b, b) <= radius**2
-    first = LeastSquaresFit(zeros, b, zeros, jnp.zeros_like(radius), done, jnp.int32(0))
-    return kernels.while_loop(lambda s: ~s.done & (s.steps < budget.steps), step, first)
+    first = LeastSquaresFit(
+        zeros, b, zeros, jnp.zeros_like(radius), tree.norm(b) <= radius, jnp.int32(0)
+    )
+    return lax.while_loop(lambda s: ~s.done & (s.steps < budget.steps), step, first)
