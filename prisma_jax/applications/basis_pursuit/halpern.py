@@ -20,7 +20,7 @@ from prisma_jax.methods.method import Method
 # epoch is the second share of all steps. These are PDLP's.
 _SUFFICIENT, _OVERDUE = 0.2, 0.36
 
-# The step needs a bound on ‖A‖ only along the moves that it makes. SparseMap moves see much less
+# The step needs a bound on ‖A‖ only along the moves that it makes. Sparse moves see much less
 # than ‖A‖, so the bound starts at a column's length and grows by this margin when it is passed.
 _MARGIN = 1.1
 

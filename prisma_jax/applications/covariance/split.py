@@ -85,7 +85,6 @@ def _has_singular_block(problem: CovarianceProblem, X: Array) -> Array:
 
     chosen, _ = lax.scan(consider, jnp.diagonal(unpenalised), jnp.argsort(-jnp.diagonal(X)))
     block = jnp.where(identity, 1, jnp.where(chosen[:, None] & chosen[None, :], problem.S, 0))
-    error_bound = cholesky_error(X) * jnp.max(
-        jnp.sum(abs(block), axis=1)
-    )  # the sum bounds the norm
+    # The largest row sum bounds the norm.
+    error_bound = cholesky_error(X) * jnp.max(jnp.sum(abs(block), axis=1))
     return log_det_below(jnp.where(identity, 1 - 2 * error_bound, block)) == -jnp.inf

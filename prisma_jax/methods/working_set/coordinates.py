@@ -179,10 +179,8 @@ def _visit(
         c, new = data.column(j), entry(trial, j)
         point, move = point.taking(j, new, slot, 0)
         moves = point.moves_of(j)
-        error_bound, outer = (
-            jnp.where(new == -c.x, 0, step * c.gradient_error),
-            jnp.outer(moves, moves),
-        )
+        error_bound = jnp.where(new == -c.x, 0, step * c.gradient_error)
+        outer = jnp.outer(moves, moves)
         sums = _Sums(
             sums.squares + scale * jnp.stack([move, error_bound, new]) ** 2,
             sums.slopes + c.secant(c.x + new, 0 * new) * moves,

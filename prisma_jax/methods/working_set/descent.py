@@ -37,12 +37,8 @@ class _Accelerated(NamedTuple):
 
 def minimise(model: Subproblem, forcing: Array) -> Minimiser:
     """Go on until the residual falls to the share ``forcing`` of the first, or to rounding."""
-    design, penalty, gradient_error, gradient = (
-        model.design,
-        model.penalty,
-        model.gradient_error,
-        model.gradient(),
-    )
+    design, penalty = model.design, model.penalty
+    gradient, gradient_error = model.gradient(), model.gradient_error
     scale = model.scale(design.squares(model.curvature.diagonal))
     root = jnp.sqrt(scale)
 

@@ -233,7 +233,7 @@ def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> Wo
     # Refinement adds a tenth to the compilation, and in float64 hardly one solve in 300 needs it.
     will_yield = method.count < len(method.order) and method.order[0] == FIRST_ORDER
     is_stuck = None if will_yield or x.dtype.itemsize == 8 else ~gained & (state.progress.idle > 0)
-    gaps, gradient = refinement.least_gap(
+    gaps, gradient = refinement.refined_gap(
         problem, (x, z, theta), gap_at, method.tol * value, is_stuck
     )
     hoped, tested, gap = (jnp.fmin(each, value) + error for each in gaps)

@@ -95,10 +95,7 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array
     if G is None:
         G = (cheapest(whole.design, *whole.x.shape) or ByColumns).of(whole.design, whole.curvature)
     penalty, scale, safe = whole.penalty, whole.scale(G.diagonal), _safe_sigma(whole.x)
-    model, gradient_error = (
-        _Quadratic(whole.x, whole.gradient(), G, penalty, scale),
-        whole.gradient_error,
-    )
+    model = _Quadratic(whole.x, whole.gradient(), G, penalty, scale)
     ceiling = jnp.maximum(_ceiling(model) / _CUT ** tree.cast(setbacks, scale), _GROWTH)
     # Rounding can leave G indefinite by this much. Asking for more would follow that without end.
     in_gram = rounding.eps(scale) * len(whole.theta) ** 0.5
@@ -111,7 +108,7 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array
             _prox_error(model, sigma, x, slope, abs(shift) + abs(point.shift)),
         )
         miss, moved = jnp.maximum(abs(x - w) - error, 0), abs(x - point.center)
-        allowed = share * abs(slope) + gradient_error + in_gram * _product_size(model, shift)
+        allowed = share * abs(slope) + whole.gradient_error + in_gram * _product_size(model, shift)
         right = scale * jnp.maximum(moved / sigma, miss) <= allowed
         missed, length, wrong = sums(sigma * scale * miss**2, scale * moved**2, ~right)
         settled, done = missed < _SETTLED**2 * length, wrong == 0

@@ -30,7 +30,7 @@ class _Dual(NamedTuple):
     left: Array  # evaluations
 
 
-def least_gap(
+def refined_gap(
     problem: Regression,
     point: tuple[Array, Array, Array],
     gap_at: Callable[[Array, Array], Gaps],
