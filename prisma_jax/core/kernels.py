@@ -1,7 +1,7 @@
 """Scalar work in few kernels.
 
-XLA takes about 20 ms to compile a kernel for a CPU, however little it does. It makes three for a
-``jnp.sum``, and one for each scalar that a loop carries. These helpers make one for all of them.
+XLA takes about 20 ms to compile a kernel for a CPU, however little it does, and makes one for each
+scalar that a loop carries. These helpers make one for all of them.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,39 +12,17 @@ import numpy as np
 from jax import Array, lax
 
 from prisma_jax.core import lanes, tree
+from prisma_jax.core.sums import LONG, sums
 from prisma_jax.core.tree import Tree
-
-# A joint reduction adds in order, and so is slower and less exact than a tree past this length.
-_LONGEST = 2048
-
-
-def reduced(sums: Sequence[Array] = (), maxima: Sequence[Array] = ()) -> list[Array]:
-    """The sum of each vector in ``sums``, then the largest entry, or 0, of each in ``maxima``."""
-    vectors = [*sums, *maxima]
-    length = max(map(len, vectors))
-    if length > _LONGEST:
-        return [*map(jnp.sum, sums), *(jnp.max(vector, initial=0) for vector in maxima)]
-
-    def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
-        pairs = enumerate(zip(a, b, strict=True))
-        return [(lax.add if index < len(sums) else lax.max)(*pair) for index, pair in pairs]
-
-    zero = np.zeros((), vectors[0].dtype)
-    padded = [
-        v if len(v) == length else lax.pad(v, zero, [(0, length - len(v), 0)]) for v in vectors
-    ]
-    if len(padded) == 1:  # XLA would split a lone one into three
-        return [jnp.maximum(*reduced([*sums, *sums], [*maxima, *maxima]))]
-    return list(lax.reduce(padded, [zero] * len(padded), combine, (0,)))
 
 
 def dot(x: Tree, y: Tree) -> Array:
     """``tree.dot``, for where no derivative is taken."""
     leaves = jax.tree.leaves(x)
-    if sum(leaf.size for leaf in leaves) > _LONGEST or any(map(jnp.iscomplexobj, leaves)):
+    if sum(leaf.size for leaf in leaves) >= LONG or any(map(jnp.iscomplexobj, leaves)):
         return tree.dot(x, y)
-    products = [(a * b).ravel() for a, b in zip(leaves, jax.tree.leaves(y), strict=True)]
-    return sum(reduced(products), start=jnp.zeros((), products[0].dtype))
+    products = [a * b for a, b in zip(leaves, jax.tree.leaves(y), strict=True)]
+    return sum(sums(*products), start=jnp.zeros((), products[0].dtype))
 
 
 def pack(values: Tree) -> list[Array]:

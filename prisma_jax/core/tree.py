@@ -11,6 +11,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from prisma_jax.core.sums import row_sums
+
 Tree: TypeAlias = Any
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -75,7 +77,7 @@ def absolute_dot(x: Tree, y: Tree) -> Array:
     return dot(moduli(x), moduli(y))
 
 
-def total(x: Array) -> Array:
+def short_total(x: Array) -> Array:
     """``jnp.sum``, compiled sooner if x is short."""
     return _short_sum(x) if _is_short(x) else jnp.sum(x)
 
@@ -88,10 +90,7 @@ def _is_short(x: Array) -> bool:
 
 @jax.custom_jvp
 def _short_sum(x: Array) -> Array:
-    """XLA compiles three kernels for one sum of over 32 entries, but one for two sums at once."""
-    zero, axes = np.zeros((), x.dtype), range(x.ndim)
-    both = jax.lax.reduce((x, x), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), axes)
-    return jnp.maximum(*both)
+    return row_sums(x.ravel())[0]
 
 
 _short_sum.defjvps(lambda move, *_: jnp.sum(move))

@@ -17,8 +17,9 @@ from jax.experimental.sparse import BCOO
 from prisma_jax.core import lanes, rounding
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.jax_internals.identity import with_derivative
-from prisma_jax.core.jax_internals.native import entry, if_needed, put, row_sums
+from prisma_jax.core.jax_internals.native import entry, if_needed, put
 from prisma_jax.core.pytree import Pytree, static
+from prisma_jax.core.sums import row_sums
 from prisma_jax.core.tree import Tree
 
 # A sparse column is padded to whole runs of up to this many entries, which are read with no test.

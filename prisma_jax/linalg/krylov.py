@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from prisma_jax.core import kernels, tree
 from prisma_jax.core.stall import Progress
+from prisma_jax.core.sums import sums
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.probes import scattered
 from prisma_jax.linalg.spectral_routines import eigenvalues
@@ -151,15 +152,15 @@ def conjugate_gradients(
 
     def step(s: _Conjugate) -> _Conjugate:
         preconditioned = precondition(s.residual)
-        (square,) = kernels.reduced([s.residual * preconditioned])
+        (square,) = sums(s.residual * preconditioned)
         search = preconditioned + tree.ratio(square, s.square) * s.search
         image = matvec(search)
-        curved, shifted = kernels.reduced([search * image, shift * search**2])
+        curved, shifted = sums(search * image, shift * search**2)
         # Rounding can make the curvature of a flat direction negative.
         length = tree.ratio(square, jnp.maximum(curved, 0) + shifted)
         x, residual = s.x + length * search, s.residual - length * (image + shift * search)
         goal = jnp.where(s.steps == 0, tol**2 * square, s.goal)
-        bound, risen = kernels.reduced([residual * (residual / shift), b * x])
+        bound, risen = sums(residual * (residual / shift), b * x)
         rough = (square > goal) & (bound > enough)
         left = jnp.where(rough if plenty is None else rough & (risen <= plenty), bound, 0)
         return _Conjugate(s.steps + 1, x, residual, search, square, goal, left)

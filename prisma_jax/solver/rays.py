@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding
-from prisma_jax.core.kernels import reduced
+from prisma_jax.core.sums import largest, sums
 from prisma_jax.methods.newton.schedule import Iterate
 from prisma_jax.methods.scaling import Scaling
 from prisma_jax.methods.stacked import Stacked
@@ -51,15 +51,16 @@ def _separates(stacked: Stacked, scaling: Scaling, u: Array) -> Array:
     units, rows, _ = scaling
     eps, metric = rounding.eps(u), stacked.tied(rows**2)
     nearest = _onto_domain(stacked, jnp.zeros_like(u), metric)
-    length, peak = reduced(maxima=[abs(nearest / rows), abs(u * rows)])  # sums could overflow
+    length, peak = sums(maxima=[abs(nearest / rows), abs(u * rows)])  # sums could overflow
     stride = metric * (u / peak) * (length / eps**_FAR)
     # The first stride reaches the face that u is normal to, and the second is all reflected.
     w = _onto_domain(stacked, stride, metric) + stride
     z = _onto_domain(stacked, w, metric)
     y = (w - z) / metric / length
-    margin, size, unbalanced, peak = reduced(
-        [-y * z, abs(y) * (abs(z) + length * rows)],
-        [abs(stacked.adjoint(y) * units), abs(y * rows)],
+    margin, size, unbalanced, peak = sums(
+        -y * z,
+        abs(y) * (abs(z) + length * rows),
+        maxima=[abs(stacked.adjoint(y) * units), abs(y * rows)],
     )
     proved, h = (unbalanced <= eps**_ZERO * peak) & (margin > eps**_CLEAR * size), stacked.problem.h
     if h is None or not h.is_indicator or not may_have_gap(stacked.problem, stacked.like):
@@ -67,7 +68,7 @@ def _separates(stacked: Stacked, scaling: Scaling, u: Array) -> Array:
     # The support function of a bounded h takes up whatever the rows of g leave unbalanced.
     y = jnp.where(jnp.arange(len(y)) < stacked.smoothed, y, 0)
     support, inside = h.conjugate(stacked.variable(-stacked.adjoint(y)))
-    margin, size = reduced([-y * z, abs(y) * (abs(z) + length * rows)])
+    margin, size = sums(-y * z, abs(y) * (abs(z) + length * rows))
     return proved | (inside & (margin - support > eps**_CLEAR * (size + abs(support))))
 
 
@@ -75,12 +76,12 @@ def _falls_for_ever(stacked: Stacked, scaling: Scaling, x: Array) -> Array:
     """The ray through x stays in the domain, and far beyond x the slope on it is still negative."""
     units, rows, _ = scaling
     eps, most = rounding.eps(x), rounding.limits(x).max
-    (length,) = reduced(maxima=[abs(x / units)])
+    length = largest(abs(x / units))
     direction, beyond = x / length, jnp.minimum(length / eps, most**0.8)
     image, far = stacked.image(direction), jnp.maximum(beyond, most**0.45)  # squares stay in range
     z = _onto_domain(stacked, far * image, stacked.tied(rows**2))
     pairs = zip(stacked.terms, stacked.split(z), strict=True)
     recession = sum(term.value_at_prox(block) for term, block in pairs) / far
     rates = stacked.smooth(beyond * direction)[1] * direction
-    slope, size, outside = reduced([rates, abs(rates)], [abs(z / far - image) / rows])
+    slope, size, outside = sums(rates, abs(rates), maxima=[abs(z / far - image) / rows])
     return (outside <= eps**_ZERO) & (slope + recession < -(eps**_CLEAR) * (size + abs(recession)))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from prisma_jax.core import kernels, tree
 from prisma_jax.core.pytree import static
+from prisma_jax.core.sums import sums
 from prisma_jax.core.tree import Tree
 from prisma_jax.methods.newton import schedule
 from prisma_jax.methods.newton.explicit import Explicit
@@ -90,7 +91,7 @@ class Small(Task):
 
     def _first(self, model: Explicit, earlier: _WarmStart) -> Iterate:
         x, y = tree.to_vector(earlier.x), model.join(earlier.y)
-        sound = jnp.isfinite(sum(kernels.reduced([x**2, y**2])))
+        sound = jnp.isfinite(sum(sums(x**2, y**2)))
         x, y = in_domain(model, tree.where(sound, earlier.x, self.x0)), jnp.where(sound, y, 0)
         fresh = schedule.start(model, x, y, earlier.is_warm & sound)
         if earlier.memory is None:
@@ -104,7 +105,7 @@ class Small(Task):
         model = Explicit(self.problem, self.x0)
         first, one_step = self._first(model, earlier), jax.jit(lambda s, tol: step(model, s, tol))
         unknown = jnp.full_like(tol, jnp.inf)
-        (slope,) = kernels.reduced([first.seen.gradient])
+        (slope,) = sums(first.seen.gradient)
         hopeless = jnp.where(jnp.isfinite(slope), RUNNING, int(Status.NONFINITE))
         hopeless = jnp.where(self.problem.is_empty(), int(Status.INFEASIBLE), hopeless)
 

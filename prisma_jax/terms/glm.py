@@ -11,12 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.sums import total
 from prisma_jax.core.tree import ratio
-
-
-def total(array: Array) -> Array:
-    """The sum. The selection keeps XLA from fusing it into a library call ten times as slow."""
-    return jnp.sum(jnp.where(array == 0, 0, array))
 
 
 def x_log_x(x: Array) -> Array:

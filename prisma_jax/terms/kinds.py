@@ -93,7 +93,7 @@ class Entrywise(_Formulas):
     """A sum over the leaves of x. The formulas may give a number for each entry, to be summed."""
 
     def __call__(self, x: Tree) -> Array:
-        parts = self._map(lambda term, leaf: tree.total(term._value(leaf)), x)
+        parts = self._map(lambda term, leaf: tree.short_total(term._value(leaf)), x)
         return sum(jax.tree.leaves(parts), start=jnp.asarray(0.0))
 
     def prox(self, x: Tree, step: ArrayLike) -> Tree:
@@ -113,7 +113,7 @@ class Entrywise(_Formulas):
         def on_leaf(term: Self, leaf: Array) -> Array:
             value, inside = term._dual(leaf)
             parts = value, jnp.logical_not(inside)
-            return jnp.stack([tree.total(tree.cast(part, leaf)) for part in parts])
+            return jnp.stack([tree.short_total(tree.cast(part, leaf)) for part in parts])
 
         value, outside = jnp.sum(jnp.stack(jax.tree.leaves(self._map(on_leaf, y))), axis=0)
         return value, outside == 0

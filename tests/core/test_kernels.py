@@ -1,18 +1,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 from prisma_jax.core import kernels
-
-
-@pytest.mark.parametrize("length", [0, 7, 5000])
-def test_joint_reductions_of_unequal_lengths(length):
-    a, b = np.arange(length) - 3.0, np.array([-2.0, -5.0, np.nan])
-    found = kernels.reduced(
-        [jnp.asarray(a), jnp.asarray(b[:2])], list(map(jnp.asarray, (a, b[:2], b)))
-    )
-    np.testing.assert_array_equal(found, [a.sum(), -7, a.max(initial=0), 0, np.nan])
 
 
 def test_a_packed_loop_keeps_each_scalar_and_its_type():

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from prisma_jax.core.jax_internals import hints
+from prisma_jax.core.sums import row_sums
 
 _available = Primitive("prisma_jax_native")
 
@@ -70,14 +71,6 @@ def if_needed(flag: Array, change: Callable[[Array], Array], array: Array) -> Ar
     """``change(array)`` if ``flag`` holds. This loop works in place, where a branch would copy."""
     first: tuple[Any, Array] = flag, array
     return lax.while_loop(lambda s: s[0], lambda s: (False, change(s[1])), first)[1]
-
-
-def row_sums(*arrays: Array) -> tuple[Array, ...]:
-    """In one pass. XLA would hand a lone long sum to a library, which a native loop cannot call."""
-    parts = arrays if len(arrays) > 1 else (*arrays, jnp.zeros_like(arrays[0]))
-    zeros, axes = (jnp.zeros((), parts[0].dtype),) * len(parts), (parts[0].ndim - 1,)
-    sums = lax.reduce(parts, zeros, lambda a, b: tuple(map(jnp.add, a, b)), axes)
-    return sums if len(arrays) > 1 else (sums[0] + sums[1],)
 
 
 def listed(chosen: Array) -> tuple[Array, Array]:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.jax_internals.inspection import has_constant_jacobian
+from prisma_jax.core.sums import sums
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.dense import Blocks
 from prisma_jax.methods.problem import Problem
@@ -154,7 +155,7 @@ class Model(Stacked):
         """How many rows of the entrywise terms the prox holds still."""
         pairs = zip(self.blocks, jacobians, strict=True)
         diagonals = (J for block, J in pairs if block.is_diagonal)
-        return kernels.reduced([1 - jnp.concatenate([self.origin[:0], *diagonals])])[0]
+        return sums(1 - jnp.concatenate([self.origin[:0], *diagonals]))[0]
 
     def envelope_hessian(
         self, jacobians: Blocks, z: Array, y: Array, steps: Array, share: Array

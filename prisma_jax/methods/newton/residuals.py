@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import kernels, rounding
+from prisma_jax.core import rounding
+from prisma_jax.core.sums import sums
 from prisma_jax.methods import kkt
 from prisma_jax.methods.newton.model import Hessian, Model
 from prisma_jax.methods.newton.scale import Scale
@@ -42,7 +43,7 @@ class Residuals(NamedTuple):
     every_row: Array  # the primal error over penalties' rows too, which the gap otherwise covers
 
 
-class _Sums(NamedTuple):
+class _Energies(NamedTuple):
     """Each is an energy, in the units of the objective, but for ``multipliers``: its root."""
 
     work: Array  # |x|·|∇f|, as far as G resists
@@ -68,7 +69,7 @@ def residuals(model: Model, scale: Scale, point: PrimalDualPoint) -> Residuals:
 
     x_error = rounded * gradient_size / weights
     works = jnp.minimum(abs(gradient), abs(adjoint)) * abs(x)  # the two differ by their errors
-    vectors = _Sums(
+    vectors = _Energies(
         work=works,
         stray=jnp.where(weights * x**2 < rounding.slack(x) ** 2 * energy, works, 0),
         quadratic=curved * abs(x),
@@ -81,68 +82,74 @@ def residuals(model: Model, scale: Scale, point: PrimalDualPoint) -> Residuals:
         multipliers=jnp.where(model.of_g, abs(y) * jnp.sqrt(steps), 0),
         at_origin=gradient_size * x_error,
     )
-    *totals, beyond_rounding = kernels.reduced(vectors, [abs(x) - x_error])
-    sums, level = _Sums(*totals), len(x) * energy
+    *totals, beyond_rounding = sums(*vectors, maxima=[abs(x) - x_error])
+    summed, level = _Energies(*totals), len(x) * energy
     # A solution at the origin has no magnitude at all, so there that rounding stands in.
     # Multipliers far beyond the scale only cancel each other, and explain nothing.
-    elsewhere = (beyond_rounding > 0) | (sums.y * rounding.visible(x) ** 2 > level)
-    sums = sums._replace(at_origin=jnp.where(elsewhere, 0, sums.at_origin))
+    elsewhere = (beyond_rounding > 0) | (summed.y * rounding.visible(x) ** 2 > level)
+    summed = summed._replace(at_origin=jnp.where(elsewhere, 0, summed.at_origin))
 
-    floor = kkt.FLOOR * jnp.sqrt(sums.x / len(x))
+    floor = kkt.FLOOR * jnp.sqrt(summed.x / len(x))
     by_row = kkt.relative(
-        primal, image_size + floor * jnp.sqrt(steps), jnp.sqrt(rounded * sums.at_origin * steps)
+        primal, image_size + floor * jnp.sqrt(steps), jnp.sqrt(rounded * summed.at_origin * steps)
     )
     magnitude = curved + gradient_size + weights * abs(x) + floor * jnp.sqrt(weights)
-    primal_error, every_row, dual_error = kernels.reduced(
+    primal_error, every_row, dual_error = sums(
         maxima=[jnp.where(binding, by_row, 0), by_row, kkt.relative(dual, magnitude, 0 * dual)]
     )
     # If x has outgrown the scale, τy is lost in the rounding of Mx and y means nothing.
-    outgrown = ~(sums.x * rounding.visible(x) ** 2 <= level + sums.quadratic)
+    outgrown = ~(summed.x * rounding.visible(x) ** 2 <= level + summed.quadratic)
     value = smooth + values
-    objective, error_bound, by_gap = _objective(model, sums, value, size, gap, floor, level)
+    objective, error_bound, by_gap = _objective(model, summed, value, size, gap, floor, level)
     return Residuals(
         primal=primal,
         dual=dual,
         image_size=image_size,
         gradient_size=gradient_size,
-        primal_energy=sums.primal,
-        merit=jnp.where(outgrown, jnp.inf, sums.dual + sums.primal),
+        primal_energy=summed.primal,
+        merit=jnp.where(outgrown, jnp.inf, summed.dual + summed.primal),
         value=value,
         violation=violation,
         gap=gap,
         objective=objective,
         rounding=error_bound,
         errors=kkt.Errors(primal_error, jnp.where(outgrown, jnp.inf, dual_error), by_gap, 0 * gap),
-        is_stale=sums.x < rounding.eps(x) * level,
-        imbalance=sums.adjoint / sums.y,
+        is_stale=summed.x < rounding.eps(x) * level,
+        imbalance=summed.adjoint / summed.y,
         every_row=every_row,
     )
 
 
 def _objective(
-    model: Model, sums: _Sums, value: Array, size: Array, gap: Array, floor: Array, level: Array
+    model: Model,
+    summed: _Energies,
+    value: Array,
+    size: Array,
+    gap: Array,
+    floor: Array,
+    level: Array,
 ) -> tuple[Array, Array, Array]:
     """The objective's magnitude, its rounding error, and the Fenchel–Young gap relative to them."""
-    eps, visible, at_zeros = rounding.eps(gap), rounding.visible(gap), floor * sums.multipliers
+    eps, visible, at_zeros = rounding.eps(gap), rounding.visible(gap), floor * summed.multipliers
     # An x far along a near-null direction has a rounding of its own, which the data do not explain.
     # It may hide an objective of zero. Beside any other, it counts as an error.
-    own = rounding.cancellation(gap) * eps * sums.quadratic
+    own = rounding.cancellation(gap) * eps * summed.quadratic
     explained = jnp.minimum(own, eps * model.at_origin)
     is_far = (abs(value) > explained) & (own > eps**1.5 * model.at_origin)
     error_bound = (
-        eps * (sums.rows + at_zeros + size) + sums.at_origin + jnp.where(is_far, 0, explained)
+        eps * (summed.rows + at_zeros + size) + summed.at_origin + jnp.where(is_far, 0, explained)
     )
-    gap += jnp.where(is_far, eps**2 * sums.quadratic, 0)
+    gap += jnp.where(is_far, eps**2 * summed.quadratic, 0)
 
     # A constant in f is no magnitude. Of what a shift of x inflates, only a little counts.
-    parts = size + sums.work
-    objective = jnp.minimum(abs(value), parts + visible * eps * sums.quadratic)
+    parts = size + summed.work
+    objective = jnp.minimum(abs(value), parts + visible * eps * summed.quadratic)
     with_zeros = jnp.minimum(abs(value), objective + visible * at_zeros)
     objective = jnp.where(objective > error_bound, with_zeros, level)  # zero has no digits
     # An entry that is only rounding may have a huge cost. Beside real work, that is an error.
-    strayed = sums.stray / jnp.clip(abs(value), visible * parts, parts)
+    strayed = summed.stray / jnp.clip(abs(value), visible * parts, parts)
     by_gap = kkt.relative(gap, objective, error_bound) + jnp.where(
-        sums.work > 2 * sums.stray, strayed, 0
+        summed.work > 2 * summed.stray, strayed, 0
     )
     return objective, error_bound, by_gap
 
@@ -159,7 +166,7 @@ def _terms(model: Model, image: Array, z: Array, y: Array) -> tuple[Array, ...]:
         part, outside = term.value_at_prox(near), jnp.asarray(False)
         if index < len(model.problem.g):  # x is h's own z
             p = image[rows] - z[rows]
-            product, either_way, square = kernels.reduced([y[rows] * p, abs(y[rows] * p), p**2])
+            product, either_way, square = sums(y[rows] * p, abs(y[rows] * p), p**2)
             exact = jnp.full_like(product, jnp.inf) if term.is_indicator else term(at)
             outside = jnp.isinf(exact)
             gap += jnp.where(outside, either_way, abs(exact - part - product))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core import rounding, tree
+from prisma_jax.core.sums import largest, sums
 from prisma_jax.methods.newton.model import Model
 
 # Passes of Ruiz's equilibration. A sparse matrix may have no balanced form, and then every pass
@@ -34,20 +35,18 @@ def rescaled(model: Model, old: Scale, seen: Sample, x: Array, y: Array) -> Scal
     """Equilibrate K (Ruiz, 2001), add ∇²f, and set the level from the sizes of x and of ∇f."""
     n, shape = model.unknowns, seen.curvature
     if not model.is_quadratic:  # a loss such as the logistic has no curvature far out, but a slope
-        (work,) = kernels.reduced([abs(seen.gradient * x)])
+        (work,) = sums(abs(seen.gradient * x))
         shape = jnp.maximum(shape, tree.ratio(seen.gradient**2, n * work))
     weights = _equilibrated(model, shape, old.weights)
 
     gradient_size = abs(seen.gradient) + model.adjoint_size(jnp.where(model.of_g, y, 0))
-    squares, curved, overall, work, total, cost = kernels.reduced(
-        [
-            weights * x**2,
-            (seen.curvature / weights) ** 2,
-            gradient_size**2 / weights,
-            gradient_size * abs(x),
-            jnp.sqrt(weights) * abs(x),
-            abs(seen.gradient),
-        ]
+    squares, curved, overall, work, total, cost = sums(
+        weights * x**2,
+        (seen.curvature / weights) ** 2,
+        gradient_size**2 / weights,
+        gradient_size * abs(x),
+        jnp.sqrt(weights) * abs(x),
+        abs(seen.gradient),
     )
     curved, overall = jnp.sqrt(curved / n), jnp.sqrt(overall / n)
     length = jnp.sqrt(jnp.maximum(squares / n, seen.primal_energy / max(model.rows, 1)))
@@ -66,7 +65,7 @@ def rescaled(model: Model, old: Scale, seen: Sample, x: Array, y: Array) -> Scal
 
 def for_derivatives(scale: Scale, curvature: Array) -> Scale:
     """Near the origin the weights dwarf f's curvature, which a derivative must still see."""
-    (curved,) = kernels.reduced(maxima=[curvature / scale.weights])
+    curved = largest(curvature / scale.weights)
     least = rounding.eps(scale) ** 0.5
     share = jnp.where(curved > 0, jnp.clip(curved / least, least, 1), 1)
     return Scale(share * scale.weights, scale.steps / share, scale.energy / share)
@@ -95,5 +94,5 @@ def _equilibrated(model: Model, curvature: Array, weights: Array) -> Array:
         return _shared(model, by_column(1 / rows) * (len(pattern) / count))
 
     pattern = lax.fori_loop(0, _PASSES, improve, jnp.ones_like(weights))
-    (excess,) = kernels.reduced(maxima=[pattern / weights])
+    excess = largest(pattern / weights)
     return tree.positive_or(jnp.maximum(curvature, tree.ratio(pattern, excess)), weights)

@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.core.stall import Progress
+from prisma_jax.core.sums import largest, sums
 from prisma_jax.linalg import dense
 from prisma_jax.methods.newton.model import Model
 from prisma_jax.methods.newton.scale import Sample, Scale, rescaled
@@ -124,7 +125,7 @@ def damped(
 
     With no curvature, damped steps wander among the vertices, and a round is quicker.
     """
-    (curved,) = kernels.reduced(maxima=[curvature])
+    curved = largest(curvature)
     is_damped = s.is_cold & (s.is_damped | (held > model.unknowns)) & (curved > 0)
     residual = jnp.sqrt(jnp.minimum(merit / (model.unknowns * s.scale.energy), 1))
     damping = jnp.where(is_damped, _FIRST_BETA * jnp.sqrt(residual), 0)
@@ -176,7 +177,7 @@ def _reviewed(model: Model, s: Iterate) -> Round:
     primal = abs(beta * (s.y - old.u))
     size = model.image_size(s.x) + abs(beta * old.u) + 1e-3 * jnp.sqrt(energy * steps)
     scaled = jnp.where(primal > rounding.cancellation(s.x) * size, primal * lax.rsqrt(steps), 0)
-    squares, worst = kernels.reduced([weights * (s.x - old.centre) ** 2], [scaled])
+    squares, worst = sums(weights * (s.x - old.centre) ** 2, maxima=[scaled])
     move = jnp.sqrt(squares / (model.unknowns * energy))
 
     factor = tree.cast(jnp.where(s.before <= 2, _SHRINKS**2, _SHRINKS), worst)
@@ -200,5 +201,5 @@ def _by_term(model: Model, scaled: Array) -> Array:
     parts = [scaled[:0]]
     for block in model.blocks:
         own = scaled[block.rows]
-        parts.append(own if block.is_diagonal else 0 * own + kernels.reduced(maxima=[own])[0])
+        parts.append(own if block.is_diagonal else 0 * own + largest(own))
     return jnp.concatenate(parts)

@@ -22,7 +22,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core import rounding, tree
+from prisma_jax.core.sums import largest, sums
 from prisma_jax.linalg.dense import block_product
 from prisma_jax.methods import kkt
 from prisma_jax.methods.line_search import step_length
@@ -103,7 +104,7 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
     system = model.system(hessian, secant, share * steps, lambda own: s.lift * own + shift)
     newton = direction.solve(model, s, (hessian, secant, rho), system, -slope, decides, allowed)
 
-    squares, stride = kernels.reduced([weights * x**2, weights * newton.d**2])
+    squares, stride = sums(weights * x**2, weights * newton.d**2)
     room = _TRUST**2 * (squares + len(x) * energy)
     whole = local | (stride <= room)
     d = newton.d * jnp.where(whole, 1, jnp.sqrt(room / stride))
@@ -111,17 +112,15 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
     change = ahead + block_product(W, along)  # of y
     # What h holds still does not move, whatever the rounding of its residual.
     free = d - model.through_h(True, share * steps * change, 0 * d)
-    descent, gain, flat, second_order, progress, moved, error_bound, curved = kernels.reduced(
-        [
-            -slope * d,
-            found.dual * free,
-            abs(rho * d * x),
-            d * (hessian.quick(d) + rho * d) if model.is_quadratic else rho * d**2,
-            rho * offset**2,
-            steps * (y - s.y) ** 2,
-            abs(block_product(W, size)) * size,
-            curvature * x**2,
-        ]
+    descent, gain, flat, second_order, progress, moved, error_bound, curved = sums(
+        -slope * d,
+        found.dual * free,
+        abs(rho * d * x),
+        d * (hessian.quick(d) + rho * d) if model.is_quadratic else rho * d**2,
+        rho * offset**2,
+        steps * (y - s.y) ** 2,
+        abs(block_product(W, size)) * size,
+        curvature * x**2,
     )
     error_bound = (4 * eps) ** 2 * (error_bound + curved)  # of the descent
     begin = jnp.where(local, found.primal + z + steps * y, w)
@@ -143,7 +142,7 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
     errors, factorised = found.errors._replace(decrement=decrement), system.exists
     error = jnp.where(local & factorised & (errors.worst < jnp.inf), errors.worst, jnp.inf)
     # Past a change of the active set a near-null direction may open, so a pass is then confirmed.
-    settled = (kernels.reduced(maxima=[surprise])[0] <= 0) & (found.every_row <= tol / 10)
+    settled = (largest(surprise) <= 0) & (found.every_row <= tol / 10)
     settled &= ~found.is_stale
     afresh = (error <= tol) & ~s.passed & found.is_stale
     told = jnp.where(s.passed | settled, error, jnp.maximum(error, 2 * tol))
@@ -179,7 +178,7 @@ def _shortened(model: Model, s: Iterate, y: Array) -> Array:
     """
     shifts, parts = s.round.beta * abs(y) * jnp.sqrt(s.scale.steps / s.scale.energy), [y[:0]]
     for block in model.blocks:
-        longest = 0.0 if block.is_diagonal else kernels.reduced(maxima=[shifts[block.rows]])[0]
+        longest = 0.0 if block.is_diagonal else largest(shifts[block.rows])
         parts.append(y[block.rows] / jnp.maximum(3 * longest, 1.0))
     return jnp.concatenate(parts)
 
@@ -202,10 +201,10 @@ def _rise(
     z = model.prox(there, steps)
     y_new = model.subgradient(there, z, steps)
     if model.is_quadratic:
-        return kernels.reduced([line.along * (y_new - y)])[0], y_new
+        return sums(line.along * (y_new - y))[0], y_new
     point = line.x + a * line.d
     inside = model.through_h(extends, z, point)
     value, further = model.smooth(inside)
     further += hessian.quick(point - inside)
-    of_g, of_f = kernels.reduced([line.along * (y_new - y), line.d * (further - gradient)])
+    of_g, of_f = sums(line.along * (y_new - y), line.d * (further - gradient))
     return jnp.where(jnp.isfinite(value), of_g + of_f, jnp.inf), y_new

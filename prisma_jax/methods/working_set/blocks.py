@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import rounding
-from prisma_jax.core.jax_internals.native import entry, put, row_sums
+from prisma_jax.core.jax_internals.native import entry, put
+from prisma_jax.core.sums import row_sums
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.design import Sparse
 from prisma_jax.methods.working_set.model import Subproblem

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import lanes, rounding, tree
-from prisma_jax.core.jax_internals.native import entry, listed, put, row_sums
+from prisma_jax.core.jax_internals.native import entry, listed, put
+from prisma_jax.core.sums import row_sums
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.methods.working_set.blocks import Blocks, Image
 from prisma_jax.methods.working_set.model import Minimiser, Subproblem

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
+from prisma_jax.core.sums import sums
 from prisma_jax.linalg.krylov import minres
 from prisma_jax.methods.momentum import restarted
 from prisma_jax.methods.working_set.model import Minimiser, Subproblem
-from prisma_jax.methods.working_set.sums import sums
 
 # The curvature in use falls by this factor with each step, so that it follows the support's. It
 # is raised to this much above any that a step meets, and that step is taken again.

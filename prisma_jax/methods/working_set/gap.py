@@ -24,13 +24,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core import kernels, lanes, rounding, tree
+from prisma_jax.core.sums import count, largest, sums
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg.design import Dense
 from prisma_jax.linalg.spectral_routines import eigh, gram_root
 from prisma_jax.methods.working_set.hessian import MOST_ENTRIES
 from prisma_jax.methods.working_set.penalty import Penalty, soft
 from prisma_jax.methods.working_set.problem import Regression
-from prisma_jax.methods.working_set.sums import count, sums
 
 # σ is computed on the least of these numbers of columns that holds C.
 _SIZES = 1, 32, 256, 2048
@@ -121,7 +121,7 @@ def duality_gap(
         share, by_ridge = (jnp.where(chosen, 0, c) for c in costs(error + move * column_sizes))
         by_weight = jnp.where(share < 1, share * (2 * size + share * value), jnp.inf)
         is_weighed = by_weight <= jnp.maximum(allowed, by_ridge * x.size)
-        shrink = 1 / (1 + 1 / kernels.reduced(maxima=[jnp.where(is_weighed, share, 0).ravel()])[0])
+        shrink = 1 / (1 + 1 / largest(jnp.where(is_weighed, share, 0)))
         # The square of that length is twice the loss's gap: room for its curvature to halve.
         joins = (by_weight > allowed) & (by_ridge > slight)
         ridges, joining, joined = sums(jnp.where(is_weighed, 0, by_ridge), joins, chosen | joins)

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.sums import count
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.design import Dense, Design, Sparse
 from prisma_jax.methods.working_set.penalty import Root
-from prisma_jax.methods.working_set.sums import count
 from prisma_jax.terms.glm import Curvature
 
 # The largest system to factorise: some 50 ms of a CPU, and 34 MB.

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from prisma_jax.core.sums import total
 from prisma_jax.methods.working_set.penalty import Penalty
-from prisma_jax.terms.glm import total
 
 
 class Kink(NamedTuple):

@@ -12,6 +12,7 @@ from prisma_jax.core import kernels, lanes, rounding, tree
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.pytree import static
 from prisma_jax.core.stall import Progress
+from prisma_jax.core.sums import count, sums, total
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import times_sparse
 from prisma_jax.methods.method import Method
@@ -20,8 +21,6 @@ from prisma_jax.methods.working_set.gap import Gaps, duality_gap
 from prisma_jax.methods.working_set.model import Minimiser, Subproblem, prediction_errors
 from prisma_jax.methods.working_set.plan import FIRST_ORDER, plan, suits_coordinates, visits
 from prisma_jax.methods.working_set.problem import Regression
-from prisma_jax.methods.working_set.sums import count, sums
-from prisma_jax.terms.glm import total
 
 # A working set is outgrown once the support leaves under this share of it for newcomers.
 _ROOM = 1 / 8

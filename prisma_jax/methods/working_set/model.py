@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import rounding
+from prisma_jax.core.sums import sums
 from prisma_jax.linalg.design import Design, times_sparse
 from prisma_jax.methods.working_set.penalty import Penalty
-from prisma_jax.methods.working_set.sums import sums
 from prisma_jax.terms.glm import Curvature
 
 

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.sums import total
 from prisma_jax.core.tree import Tree, ratio
-from prisma_jax.terms.glm import total
 
 # Newton finds a group's norm in one step if its entries share a step size, and else in a few.
 # The rest are for bisection, which bounds can make necessary.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import rounding
-from prisma_jax.core.jax_internals.native import row_sums
 from prisma_jax.core.pytree import Pytree
+from prisma_jax.core.sums import row_sums
 from prisma_jax.linalg.design import Design
 from prisma_jax.methods.working_set.hessian import ByColumns
 from prisma_jax.methods.working_set.kinks import Kink

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core import rounding, tree
 from prisma_jax.core.jax_internals import native
-from prisma_jax.core.jax_internals.native import row_sums
+from prisma_jax.core.sums import largest, row_sums
 from prisma_jax.core.tree import ratio
 from prisma_jax.linalg import dense
 from prisma_jax.linalg.design import Dense
@@ -48,7 +48,7 @@ class Reduction(NamedTuple):
         products = _in_blocks(_products, design, jnp.concatenate([weight, -loss.target], 1))
         gram, gradient = products[:p, :p], products[:p, p:]
         size, factor = jnp.sqrt(dense.diagonal(gram)), dense.factorise(gram, jnp.zeros(p))[1]
-        (lift,) = kernels.reduced(maxima=[row_sums(factor**2)[0] - 1])  # so that the factor exists
+        lift = largest(row_sums(factor**2)[0] - 1)  # so that the factor exists
         # At worst: two sums, the factorisation, a solve and a product with R, and eight scalings.
         in_sums = tree.cast(jnp.where(native.is_available(), _BLOCK + n / _BLOCK, n), lift)
         error = lift + (in_sums + 3 * p + 8) * rounding.eps(gram) / 2

@@ -21,6 +21,7 @@ from jax import Array, lax
 
 from prisma_jax.core import kernels, rounding, tree
 from prisma_jax.core.jax_internals.inspection import is_differentiated, probe
+from prisma_jax.core.sums import sums
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg import krylov
 from prisma_jax.linalg.probes import scattered
@@ -208,13 +209,13 @@ def _one_pass(
     slack, visible = rounding.slack(roots), rounding.visible(roots)
     wanted = held(jnp.where(follows, old.unmet, jnp.where(first, old.edge, rows.residual)))
     whole = jnp.where(follows, rows.held(move.residual), wanted)
-    square, rounded = kernels.reduced([whole**2, jnp.where(wanted == 0, 0, rows.error**2)])
+    square, rounded = sums(whole**2, jnp.where(wanted == 0, 0, rows.error**2))
     error = jnp.where(follows, move.error, jnp.where(first, 0, jnp.sqrt(rounded)))
     radius = visible**1.5 * jnp.sqrt(square) + error
     left = jnp.where(follows, MOST_STEPS - old.products, MOST_STEPS // _FIRST_SHARE)
     fit = krylov.least_squares(forward, adjoint, wanted, radius / 2, krylov.Budget(left, slack / 4))
     null, products = fit.residual, old.products + fit.steps + 1
-    size, miss = kernels.reduced([null**2, adjoint(null) ** 2])
+    size, miss = sums(null**2, adjoint(null) ** 2)
     large = (abs(null) > visible * jnp.max(abs(null))) & (size > radius**2)
     clear, rate = large & (miss <= slack**2 * size), null / roots
 
