@@ -9,7 +9,11 @@ jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: _se
 
 
 @contextlib.contextmanager
-def no_compilation():
+def compilations(count):
     _seen.clear()
     yield
-    assert not [event for event in _seen if event.endswith("backend_compile_duration")]
+    assert sum(event.endswith("backend_compile_duration") for event in _seen) == count
+
+
+def no_compilation():
+    return compilations(0)

@@ -12,11 +12,8 @@ from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
 from prisma_jax.solver.derivatives.sensitivity import Answer, of_state
 from prisma_jax.solver.driver import StageMaker, Task
-from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.loop import CHECK_EVERY, Check, Occasion, Run, Stage
 from prisma_jax.solver.solution import Solution
-
-# A check costs about one step.
-_CHECK_EVERY = 10
 
 # Both programmes are scaled so that no entry of an optimal x or u exceeds the matrix's side. A warm
 # start is dropped if one is past this many times that.
@@ -83,7 +80,7 @@ class SemidefiniteTask(Task):
             return state._replace(beta=jnp.where(self.valid, state.beta, 0)), found.estimate
 
         problem, method = self.split()
-        return Stage(method, problem, state, check, _CHECK_EVERY, keep)
+        return Stage(method, problem, state, check, CHECK_EVERY, keep)
 
     def saddle(self, run: Run) -> Answer:
         """The solution of the split, with its derivatives."""

@@ -1,11 +1,13 @@
-"""The matrix of a semidefinite operator, and its Cholesky factorisation as a preconditioner."""
+"""Dense semidefinite systems: an operator's matrix, and the factorisations that solve with it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -82,6 +84,27 @@ def cholesky(matrix: Array) -> Array:
 def solve(factor: Array, b: Array) -> Array:
     """Solve with the matrix that has this Cholesky factor."""
     return cho_solve((factor, True), b, check_finite=False)
+
+
+def eliminate(matrix: Array, b: Array, least: float = 0.0, unroll: bool = False) -> Array:
+    """Solve a tiny semidefinite system. Unlike LAPACK, this vectorises and suits a native loop.
+
+    It is Gauss-Jordan elimination. An unknown depends on those before it, and is left at zero, if
+    its pivot is no more than the share ``least`` of its entry on the diagonal.
+    """
+    rows = np.arange(len(b))[:, None]
+
+    def clear_column(k: Any, table: Array) -> Array:
+        is_new = table[k, k] > least * matrix[k, k]
+        pivot = jnp.where(is_new, table[k] / table[k, k], 0)[None, :]
+        return jnp.where(rows == k, pivot, table - table[:, k, None] * pivot)
+
+    table = jnp.column_stack([matrix, b])
+    if unroll:
+        return functools.reduce(lambda table, k: clear_column(k, table), range(len(b)), table)[
+            :, -1
+        ]
+    return lax.fori_loop(0, len(b), clear_column, table)[:, -1]
 
 
 def diagonal_matrix(entries: Array) -> Array:

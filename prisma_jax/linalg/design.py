@@ -61,7 +61,7 @@ class Dense(Pytree):
             (x[:, 0] @ self.transposed)[:, None] if x.shape[1] == 1 else (x.T @ self.transposed).T
         )
 
-    def back(self, theta: Array) -> Array:
+    def adjoint(self, theta: Array) -> Array:
         """The product with the transpose."""
         is_vector = theta.shape[1] == 1
         return (self.transposed @ theta[:, 0])[:, None] if is_vector else self.transposed @ theta
@@ -105,16 +105,16 @@ class Sparse(Pytree):
         image = image.at[self.stored.rows].add(parts, **_UNCHECKED)
         return image if self.mean is None else image + uncentred(self, x)[-1:]
 
-    def back(self, theta: Array) -> Array:
-        image = self.stored_back(theta)
+    def adjoint(self, theta: Array) -> Array:
+        image = self.stored_adjoint(theta)
         return image if self.mean is None else image - self.means[:, None] * jnp.sum(theta, 0)[None]
 
     def squares(self, weights: Array) -> Array:
-        sums = self.stored_back(weights, power=2)
+        sums = self.stored_adjoint(weights, power=2)
         if self.mean is None:
             return sums
         mean, total = self.means[:, None], jnp.sum(weights, 0, keepdims=True)
-        about_mean = sums - mean * (2 * self.stored_back(weights) - mean * total)
+        about_mean = sums - mean * (2 * self.stored_adjoint(weights) - mean * total)
         # A constant column leaves only rounding, and repeated entries can leave less than nothing.
         return jnp.where(about_mean > rounding.cancellation(sums) * sums, about_mean, sums)
 
@@ -136,8 +136,8 @@ class Sparse(Pytree):
         """What is subtracted from each column. An intercept has no entries, and a mean of −1."""
         return jnp.pad(self.mean, (0, 1), constant_values=-1)  # type: ignore[arg-type]
 
-    def stored_back(self, theta: Array, power: int = 1) -> Array:
-        """``back`` for the stored entries alone, raised to a ``power``."""
+    def stored_adjoint(self, theta: Array, power: int = 1) -> Array:
+        """``adjoint`` for the stored entries alone, raised to a ``power``."""
         parts = self.stored.data[..., None] ** power * theta.at[self.stored.rows].get(**_UNCHECKED)
         sums = jnp.zeros((len(self.size), theta.shape[1]), theta.dtype)
         return sums.at[self.cols].add(sum(jnp.unstack(parts, axis=1)), **_UNCHECKED)

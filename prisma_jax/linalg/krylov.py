@@ -121,7 +121,7 @@ def largest_eigenvalue(matvec: Operator, like: Tree, *, steps: int) -> Array:
     return eigenvalues(jnp.diag(diagonal) + jnp.diag(below[:-1], -1) + jnp.diag(below[:-1], 1))[-1]
 
 
-class _Conjugate(NamedTuple):
+class _ConjugateGradients(NamedTuple):
     steps: Array
     x: Array
     residual: Array
@@ -150,7 +150,7 @@ def conjugate_gradients(
     the number of steps.
     """
 
-    def step(s: _Conjugate) -> _Conjugate:
+    def step(s: _ConjugateGradients) -> _ConjugateGradients:
         preconditioned = precondition(s.residual)
         (square,) = sums(s.residual * preconditioned)
         search = preconditioned + tree.ratio(square, s.square) * s.search
@@ -163,13 +163,13 @@ def conjugate_gradients(
         bound, risen = sums(residual * (residual / shift), b * x)
         rough = (square > goal) & (bound > enough)
         left = jnp.where(rough if plenty is None else rough & (risen <= plenty), bound, 0)
-        return _Conjugate(s.steps + 1, x, residual, search, square, goal, left)
+        return _ConjugateGradients(s.steps + 1, x, residual, search, square, goal, left)
 
-    def unfinished(s: _Conjugate) -> Array:
+    def unfinished(s: _ConjugateGradients) -> Array:
         return (s.steps < max_steps) & ((s.steps == 0) | (s.left > 0))
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    first = _Conjugate(jnp.int32(0), zeros, b, zeros, zero, zero, zero)
+    first = _ConjugateGradients(jnp.int32(0), zeros, b, zeros, zero, zero, zero)
     end = kernels.while_loop(unfinished, step, first)
     return end.x, end.left, end.steps
 

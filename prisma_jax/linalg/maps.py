@@ -11,7 +11,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from prisma_jax.core import inputs, tree
-from prisma_jax.core.jax_internals import devices, placement
+from prisma_jax.core.jax_internals import devices, eager, placement
 from prisma_jax.core.jax_internals.linear import Mode, linear
 from prisma_jax.core.jax_internals.staging import Staged, stage
 from prisma_jax.core.pytree import Pytree
@@ -100,7 +100,7 @@ def staged_linear(K: Callable[[Tree], Tree], like: Tree, name: str) -> tuple[Ope
     # The probe has no array of its own to say which devices an explicit mesh stands for.
     probed = _staged(K, tree.shapes(like)) if placement.mesh_of(like).explicit_axes else staged
     on_mesh = not placement.mesh_of(probed).empty
-    with contextlib.nullcontext() if on_mesh else jax.ensure_compile_time_eval():
+    with contextlib.nullcontext() if on_mesh else eager.at_once(probed):
         probe = functools.partial(_probe, structure=structure, shapes=tuple(leaves))
         finite, is_linear, fits = devices.automatic(probe, probed)
         valid = inputs.require(finite, f"{name} is not linear, or holds NaN or inf")
@@ -123,7 +123,8 @@ def _staged(K: Callable[[Tree], Tree], like: Tree) -> Any:
 def _probe(K: Operator, structure: jax.tree_util.PyTreeDef, shapes: tuple) -> tuple[Array, ...]:
     """Whether K is finite, linear, and the transpose of its transpose, at scattered points."""
     K, like = jax.lax.stop_gradient(K), jax.tree.unflatten(structure, shapes)
-    x, y = scattered(like, 1), tree.scale(_FAR, scattered(like, 2))
+    points = scattered(like, 1), tree.scale(_FAR, scattered(like, 2)), tree.zeros_like(like)
+    x, y, zeros = jax.lax.optimization_barrier(points)  # or XLA would slowly fold these constants
     image = K(x)
     size = tree.norm(image)
     rounding, fits = eps(size) ** 0.5 * size, jnp.asarray(True)
@@ -136,7 +137,7 @@ def _probe(K: Operator, structure: jax.tree_util.PyTreeDef, shapes: tuple) -> tu
         fits = ~(misfit > rounding * size)
     else:
         again = jax.jvp(K, (y,), (x,))[1]
-    at_zero = tree.norm(K(tree.zeros_like(x)))
+    at_zero = tree.norm(K(zeros))
     return (
         jnp.isfinite(size),
         (tree.norm(tree.sub(image, again)) <= rounding) & (at_zero == 0),

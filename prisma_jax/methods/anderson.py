@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.core.tree import Tree
+from prisma_jax.linalg import dense
 
 # An extrapolation is taken back if it leaves the residual this many times its best so far. The
 # norm in use is not quite the one in which plain steps contract, so 1 would reject good steps.
@@ -85,22 +86,10 @@ def extrapolate(
     ridge = _ROUNDING * rounding.eps(gram) * gram + _RIDGE * square
     diagonal = rows[:, None] == rows[None, :]
     system = jnp.where(live[:, None] & live[None, :], gram + jnp.where(diagonal, ridge, 0), 0)
-    system = jnp.where(diagonal & (system == 0), 1, system)
-    weights = _eliminate(system, jnp.where(live, target, 0))
+    weights = dense.eliminate(system, jnp.where(live, target, 0))
 
     jump = -weights @ moves
     weighed = tree.to_vector(weigh(tree.from_vector(jump, point)))
     forward = tree.dot(weighed, residual) >= -_BACKWARD * tree.norm(weighed) * jnp.sqrt(square)
     memory = Anderson(moves, changes, gram, output, residual, square, best, count + 1)
     return tree.from_vector(jnp.where(forward, output + jump, output), point), memory
-
-
-def _eliminate(matrix: Array, b: Array) -> Array:
-    """Gauss-Jordan on a tiny definite system: unlike a LAPACK call, it vectorises over lanes."""
-    rows = jnp.arange(len(b))[:, None]
-
-    def clear_column(table: Array, k: Array) -> tuple[Array, None]:
-        pivot = (table[k] / table[k, k])[None, :]
-        return jnp.where(rows == k, pivot, table - table[:, k, None] * pivot), None
-
-    return lax.scan(clear_column, jnp.column_stack([matrix, b]), rows[:, 0])[0][:, -1]

@@ -35,7 +35,7 @@ class Evaluation(NamedTuple):
 Objective = Callable[[Array], Evaluation]
 
 
-class Preconditioner(Protocol):
+class InverseHessian(Protocol):
     """A guess H at the inverse Hessian."""
 
     def apply(self, gradient: Array) -> Array:
@@ -76,7 +76,7 @@ def start(objective: Objective, x0: Array) -> Descent:
     return Descent(blank._replace(point=x0), jnp.asarray(True), memory)
 
 
-def step(objective: Objective, H: Preconditioner, state: Descent) -> Descent:
+def step(objective: Objective, H: InverseHessian, state: Descent) -> Descent:
     """Move downhill; or, if the state is stale, only evaluate its point again."""
     here, stale, memory = state
     direction = jnp.where(stale, 0, _direction(H, here.gradient, memory))
@@ -94,7 +94,7 @@ def step(objective: Objective, H: Preconditioner, state: Descent) -> Descent:
 
 
 def _remember(
-    H: Preconditioner, memory: Memory, here: Evaluation, there: Evaluation, found: Array
+    H: InverseHessian, memory: Memory, here: Evaluation, there: Evaluation, found: Array
 ) -> Memory:
     """Add the latest pair. A line search that failed clears the others."""
     move, change = there.point - here.point, there.gradient - here.gradient
@@ -114,7 +114,7 @@ def _remember(
     return Memory(moves, changes, t_inverse, scale, memory.steps + 1)
 
 
-def _direction(H: Preconditioner, gradient: Array, memory: Memory) -> Array:
+def _direction(H: InverseHessian, gradient: Array, memory: Memory) -> Array:
     """The two-loop recursion, with each loop as one product with T⁻¹."""
     moves, changes, t_inverse, scale, _ = memory
     alphas = t_inverse @ (moves @ gradient.ravel())

@@ -86,13 +86,13 @@ def step(problem: Problem, state: State) -> State:
     def reviewed() -> tuple[Array, Array, Array]:
         now = _sketches(state)
         travelled, turned = jnp.linalg.norm(now - anchors, axis=1)
-        L, least = curvature.relax(state.smoothness, steepest), 0 if sample is None else _LEAST_BETA
+        L = curvature.relax(state.smoothness, steepest)
         even = tree.ratio(coupling, L)
-        beta = review.balanced(state, _DUAL_FIRST * travelled, turned, even, least)
         if sample is None:
-            scheduled = _LEAST_STEP * even / tree.cast(state.steps + 1, even)
-            beta = jnp.maximum(beta, jnp.minimum(state.beta, scheduled))
-        return beta, L, now
+            floor = _LEAST_STEP * even / tree.cast(state.steps + 1, even)
+        else:
+            floor = _LEAST_BETA * jnp.minimum(even, review.natural_beta(state))
+        return review.balanced(state, _DUAL_FIRST * travelled, turned, even, floor), L, now
 
     beta, L, anchors = lanes.when(due, reviewed, (state.beta, state.smoothness, anchors))
     epoch_end = jnp.where(due, review.epoch_end(state.steps + 1), epoch_end)

@@ -6,6 +6,7 @@ parameters, on which the classical convergence results rest, become as long as t
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from prisma_jax.core import rounding, tree
 from prisma_jax.methods import kernel
@@ -13,7 +14,7 @@ from prisma_jax.methods.curvature import Reading
 from prisma_jax.methods.state import State
 
 # An epoch lasts this share of the steps before it, and long enough for a move to show a trend.
-_SHARE, _SHORTEST = 0.4, 10
+EPOCH_SHARE, _SHORTEST = 0.4, 10
 
 # The share of the count of NaNs that a review keeps:
 # an f with a barrier causes a few for as long as the solve runs.
@@ -29,7 +30,9 @@ _LEAST_SHARE = 0.2
 
 def epoch_end(steps: Array) -> Array:
     """The last step of the epoch that begins after ``steps``."""
-    return steps + jnp.maximum(_SHORTEST, (_SHARE * steps.astype(jnp.float32)).astype(steps.dtype))
+    return steps + jnp.maximum(
+        _SHORTEST, (EPOCH_SHARE * steps.astype(jnp.float32)).astype(steps.dtype)
+    )
 
 
 def setbacks(state: State, reading: Reading, review: Array) -> Array:
@@ -38,18 +41,26 @@ def setbacks(state: State, reading: Reading, review: Array) -> Array:
     return jnp.where(review, _FADE * count, count)
 
 
-def balanced(state: State, primal: Array, dual: Array, even: Array, floor: float = 0) -> Array:
+def primal_weight(beta: Array, primal: Array, dual: Array) -> Array:
     """β, moved halfway in its logarithm to the ratio of the distances that x and u covered.
 
-    This is the primal weight update of PDLP (Applegate et al., 2021). At the β called ``even``, f
-    and the smoothing would weigh the same in the step size; it is zero if there is no f. β does
-    not fall below a ``floor`` times that, or times ‖x‖/‖u‖ if that is less.
+    This is the update of PDLP (Applegate et al., 2021).
     """
-    factor = jnp.sqrt(tree.ratio(primal, state.beta * dual, jnp.inf))
-    factor = jnp.where(primal + dual > 0, jnp.clip(factor, 1 / _MOST_CHANGE, _MOST_CHANGE), 1)
+    factor = jnp.sqrt(tree.ratio(primal, beta * dual, jnp.inf))
+    return beta * jnp.where(primal + dual > 0, jnp.clip(factor, 1 / _MOST_CHANGE, _MOST_CHANGE), 1)
+
+
+def natural_beta(state: State) -> Array:
+    """‖x‖/‖u‖."""
+    return tree.ratio(tree.norm(state.x), tree.norm(kernel.weighted(state, state.u)))
+
+
+def balanced(state: State, primal: Array, dual: Array, even: Array, floor: ArrayLike = 0) -> Array:
+    """``primal_weight``, kept from falling past a ``floor``, and from rising far past ``even``.
+
+    At that β, f and the smoothing would weigh the same in the step size. It is zero with no f.
+    """
     # While x sits on a vertex β would fall for ever. Past this, u is only the rounding of x over β.
-    sizes = tree.ratio(tree.norm(state.x), tree.norm(kernel.weighted(state, state.u)))
-    least = jnp.maximum(rounding.slack(sizes) * sizes, floor * jnp.minimum(even, sizes))
-    least = jnp.minimum(state.beta, least)
-    most = tree.positive_or(even / _LEAST_SHARE, jnp.inf)
-    return jnp.minimum(jnp.maximum(state.beta * factor, least), most)
+    least = jnp.maximum(rounding.slack(even) * natural_beta(state), floor)
+    beta = jnp.maximum(primal_weight(state.beta, primal, dual), jnp.minimum(state.beta, least))
+    return jnp.minimum(beta, tree.positive_or(even / _LEAST_SHARE, jnp.inf))

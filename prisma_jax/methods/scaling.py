@@ -34,7 +34,7 @@ class Scaling(NamedTuple):
     curvature: Array  # about the diagonal of ∇²f
 
 
-class _Pass(NamedTuple):
+class _RuizPass(NamedTuple):
     scaling: Scaling
     change: Array  # of each unit, for the next pass
     moved: Array  # its logarithm, less the common one
@@ -97,7 +97,7 @@ def equilibrate(stacked: Stacked, hessian: Map, probes: int = _PROBES) -> Scalin
         padded = jnp.concatenate([rows[: stacked.smoothed], tree.positive_or(squares, 1)])
         return jnp.where(squares > 0, stacked.tied(padded)[stacked.smoothed :], 0)
 
-    def improve(carry: _Pass) -> _Pass:
+    def improve(carry: _RuizPass) -> _RuizPass:
         units, left = carry.scaling.variables * carry.change, carry.left
         rows = tree.positive_or(magnitude(stacked.image, units, probes, left), 1)
         curvature = magnitude(hessian, units, probes, left) / units
@@ -109,8 +109,10 @@ def equilibrate(stacked: Stacked, hessian: Map, probes: int = _PROBES) -> Scalin
         frozen = carry.frozen | (abs(logs - common - carry.moved) < abs(carry.moved) / 3)
         off = (abs(logs - common) > math.log(_TOLERATED)) & ~frozen
         moved, left = jnp.where(off, logs - common, 0), jnp.where(jnp.any(off), left - 1, 0)
-        return _Pass(Scaling(units, rows, curvature), jnp.exp(common + moved), moved, frozen, left)
+        return _RuizPass(
+            Scaling(units, rows, curvature), jnp.exp(common + moved), moved, frozen, left
+        )
 
     plain = Scaling(ones, jnp.ones(stacked.rows, ones.dtype), ones)
-    first = _Pass(plain, ones, 0 * ones, ones < 0, jnp.int32(_MOST_PASSES))
+    first = _RuizPass(plain, ones, 0 * ones, ones < 0, jnp.int32(_MOST_PASSES))
     return lax.while_loop(lambda carry: carry.left > 0, improve, first).scaling

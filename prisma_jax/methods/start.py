@@ -42,6 +42,28 @@ def as_variable(x0: Tree) -> Tree:
     return x0
 
 
+def bare_state(problem: Problem, x: Tree, u: tuple[Tree, ...]) -> State:
+    """A state at x and u, with empty caches, no memory, and zeros for every other number."""
+    zero = tree.cast(0, x)
+    return State(
+        x=x,
+        u=u,
+        v=tree.zeros_like(x),
+        beta=zero,
+        smoothness=zero,
+        steps=jnp.int32(0),
+        norms=(zero,) * len(u),
+        reference=zero,
+        setbacks=zero,
+        caches=(
+            tuple(term.new_cache(part) for term, part in zip(problem.outer, u, strict=True)),
+            None if problem.h is None else problem.h.new_cache(x),
+        ),
+        memory=None,
+        version=jnp.int32(FORMAT_VERSION),
+    )
+
+
 def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
     """A state at ``x0`` with no memory, and the gradient there."""
     x = jax.tree.map(jnp.asarray, x0)
@@ -62,22 +84,12 @@ def first_state(problem: Problem, x0: Tree) -> tuple[State, GradientAt]:
         smoothness = tree.cast(problem.f.lipschitz, zero)
 
     reference = jnp.maximum(objective_size(problem, x), objective_size(problem, tree.zeros_like(x)))
-    state = State(
-        x=x,
-        u=tree.zeros_like(images),
-        v=tree.zeros_like(x),
-        beta=lax.stop_gradient(1 / _inverse_beta(problem, sample, smoothness, norms, reference)),
+    beta = 1 / _inverse_beta(problem, sample, smoothness, norms, reference)
+    state = bare_state(problem, x, tree.zeros_like(images))._replace(
+        beta=lax.stop_gradient(beta),
         smoothness=smoothness,
-        steps=jnp.int32(0),
         norms=norms,
         reference=lax.stop_gradient(reference),
-        setbacks=zero,
-        caches=(
-            tuple(term.new_cache(z) for term, z in zip(problem.outer, images, strict=True)),
-            None if problem.h is None else problem.h.new_cache(x),
-        ),
-        memory=None,
-        version=jnp.int32(FORMAT_VERSION),
     )
     return state, sample
 

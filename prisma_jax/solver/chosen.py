@@ -17,15 +17,12 @@ from prisma_jax.solver import report, resumable
 from prisma_jax.solver.derivatives import sensitivity
 from prisma_jax.solver.derivatives.implicit import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
-from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.loop import CHECK_EVERY, Check, Occasion, Run, Stage
 from prisma_jax.solver.options import default_tol
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import Status
 from prisma_jax.solver.termination import checks, decrement
 from prisma_jax.solver.termination.errors import Criteria
-
-# A check costs about as much as a first-order step.
-CHECK_EVERY = 10
 
 
 class Chosen(Task):

@@ -24,9 +24,9 @@ from prisma_jax.methods.relaxed import RelaxedMemory
 from prisma_jax.methods.rescaled import Units
 from prisma_jax.methods.state import State
 from prisma_jax.solver import resumable, second_stage
-from prisma_jax.solver.chosen import CHECK_EVERY, Chosen, Still
+from prisma_jax.solver.chosen import Chosen, Still
 from prisma_jax.solver.driver import StageMaker
-from prisma_jax.solver.loop import Check, Occasion, Run, Stage
+from prisma_jax.solver.loop import CHECK_EVERY, Check, Occasion, Run, Stage
 from prisma_jax.solver.options import WITHIN_PROMISE, accepted_gap
 from prisma_jax.solver.solution import Solution
 from prisma_jax.solver.status import RUNNING, Status
@@ -45,7 +45,7 @@ _DERIVATIVE_AIM = 0.1
 MOST_FOR_MEMORY = 250_000
 
 
-class Standing(NamedTuple):
+class Handover(NamedTuple):
     """What one stage hands the next."""
 
     state: State  # of the rescaled problem
@@ -117,7 +117,7 @@ class Large(Chosen):
             problem = problem._replace(f=problem.f._replace(lipschitz=lipschitz))
         return problem, Criteria(self.rule, weights, self.slack, self.aim, units.x, self.accepted)
 
-    def start(self, earlier: Tree) -> Standing:
+    def start(self, earlier: Tree) -> Handover:
         units, x0 = Units(None, (None,) * len(self.problem.g)), self.x0
         if _has_one_weight(self.squares):
             center = matched(self.squares.center, x0, "center")  # type: ignore[union-attr]
@@ -132,7 +132,7 @@ class Large(Chosen):
         state = resumable.start(problem, self.method, x0, earlier)
         far, zero, yes = jnp.full_like(state.beta, jnp.inf), jnp.int32(0), jnp.asarray(True)
         findings = Findings(kkt.Errors(far, far, far, far), far, far)
-        return Standing(state, units, findings, ~yes, zero, yes, ~yes, zero)
+        return Handover(state, units, findings, ~yes, zero, yes, ~yes, zero)
 
     def stages(self) -> Sequence[StageMaker]:
         """A first stage cannot be run again, so it only starts, and the steps compile once.
@@ -154,13 +154,13 @@ class Large(Chosen):
         steps = {"first_order_steps": run.steps - second, "newton_steps": second}
         return self._solution(run, state, run.state.findings.errors, **steps)
 
-    def _begin(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+    def _begin(self, handed: Handover, steps: Array, tol: Array) -> Stage:
         far = jnp.full_like(tol, jnp.inf)
         found = Check(None, far, far, far, far)
         stage = Stage(Still(), None, handed.state, lambda *_: found, 1, lambda *_: handed, budget=0)
         return stage._replace(point=lambda state, _: handed.units.point(state.x))
 
-    def _first_order(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+    def _first_order(self, handed: Handover, steps: Array, tol: Array) -> Stage:
         (problem, criteria), is_first = self._in_units(handed.units), handed.stages == 0
         every = CHECK_EVERY * (3 if isinstance(self.method, Relaxed) else 1)  # its steps are cheap
         # A digit may take about as long as Newton's method would over all of them.
@@ -191,14 +191,14 @@ class Large(Chosen):
                 note=(found.note, progress),
             )
 
-        def keep(state: State, found: Check) -> Standing:
+        def keep(state: State, found: Check) -> Handover:
             findings, finished, ran_away = found.estimate
             if self._has_newton:
                 state = tree.where(ran_away, handed.state, state)
             else:  # there is no later stage to need the memory, which is larger than the rest
                 state = _without_memory(state)
             no, stages = jnp.asarray(False), handed.stages + 1
-            return Standing(
+            return Handover(
                 state, handed.units, findings, no, stages, no, finished, handed.newton_steps
             )
 
@@ -206,12 +206,12 @@ class Large(Chosen):
         stage = Stage(self.method, problem, handed.state, check, every, keep, note=note)
         return stage._replace(point=lambda state, _: handed.units.point(state.x))
 
-    def _newton(self, handed: Standing, steps: Array, tol: Array) -> Stage:
+    def _newton(self, handed: Handover, steps: Array, tol: Array) -> Stage:
         (problem, criteria), before = self._in_units(handed.units), handed.state
         x0, count = handed.units.inverse.point(self.x0), len(before.u)
         stage = second_stage.stage(problem, criteria, (before, handed.findings), x0, steps, tol)
 
-        def keep(_: None, found: Check) -> Standing:
+        def keep(_: None, found: Check) -> Handover:
             x, duals, findings, has_passed, taken = stage.keep(None, found)
             v = before.v if problem.h is None else duals[-1]
             return handed._replace(

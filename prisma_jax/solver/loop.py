@@ -20,6 +20,8 @@ from prisma_jax.solver.options import Options, default_tol
 from prisma_jax.solver.progress import Bar
 from prisma_jax.solver.status import RUNNING, Status
 
+# The usual number of steps between two checks, each of which costs about one or two steps.
+CHECK_EVERY = 10
 # A solve that stopped within this factor of the default tolerance is near enough to a fixed
 # point for the derivative there to mean something.
 _NEAR = 100.0

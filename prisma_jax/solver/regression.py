@@ -18,9 +18,9 @@ from prisma_jax.core.jax_internals import devices
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree
 from prisma_jax.linalg.design import Design, centred, survey, uncentred
-from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
+from prisma_jax.methods.start import bare_state
 from prisma_jax.methods.state import State
 from prisma_jax.methods.working_set import hessian, reading
 from prisma_jax.methods.working_set.method import WorkingSet, WorkingSetState, first_iterate
@@ -280,13 +280,14 @@ class RegressionTask(Task):
         x, gradient = self.for_user(end.x), self.unstack(end.gradient)
         curvature = self.regression().loss.curvature(end.z, end.damping).diagonal
         problem = Recentred().arrange(self.penalties._replace(f=self.loss))
-        step = tree.ratio(
-            jnp.ones_like(value), jnp.mean(curvature) * jnp.max(self.design.size) ** 2, 1
-        )
+        step = 1 / tree.positive_or(jnp.mean(curvature) * jnp.max(self.design.size) ** 2, 1)
         y = tree.add(x, gradient, -step)
         u = tuple(tree.scale(1 / step, tree.sub(y, term.prox(y, step))) for term in problem.g)
-        ones = (jnp.ones_like(value),) * len(u)
-        sample = GradientAt(x, gradient)
-        return resumable.default_state(
-            problem, sample, u, smoothness=1 / step, norms=ones, value=value
+        slope = functools.reduce(tree.add, u, gradient)
+        return bare_state(problem, x, u)._replace(
+            v=tree.zeros_like(x) if problem.h is None else tree.scale(-1, slope),
+            beta=step,
+            smoothness=1 / step,
+            norms=(jnp.ones_like(value),) * len(u),
+            reference=abs(value),
         )

@@ -16,40 +16,8 @@ from prisma_jax.methods.curvature import GradientAt
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
-from prisma_jax.methods.state import FORMAT_VERSION, State
+from prisma_jax.methods.state import State
 from prisma_jax.solver import report
-
-
-def default_state(
-    problem: Problem,
-    sample: GradientAt,
-    u: tuple[Tree, ...],
-    *,
-    smoothness: Array,
-    norms: tuple[Array, ...],
-    value: Array,
-) -> State:
-    """A state with no memory, for a ``problem`` that ``Recentred()`` has arranged."""
-    x, gradient = sample
-    smoothness = jnp.where(smoothness > 0, smoothness, 1)
-    slope = tree.add(gradient, problem.pull_back(u, x)) if u else gradient
-    return State(
-        x=x,
-        u=u,
-        v=tree.zeros_like(x) if problem.h is None else tree.scale(-1, slope),
-        beta=1 / smoothness,
-        smoothness=smoothness,
-        steps=jnp.int32(0),
-        norms=norms,
-        reference=abs(value),
-        setbacks=jnp.zeros_like(value),
-        caches=(
-            tuple(term.new_cache(part) for term, part in zip(problem.outer, u, strict=True)),
-            None if problem.h is None else problem.h.new_cache(x),
-        ),
-        memory=None,
-        version=jnp.int32(FORMAT_VERSION),
-    )
 
 
 def read_x(state: State | None, x0: Tree) -> Tree:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from prisma_jax.linalg import dense, krylov, maps
 from prisma_jax.linalg.spectral_routines import gram_root
+from tests.compilations import compilations
 
 RNG = np.random.default_rng(0)
 K, B = RNG.normal(size=(4, 6)), RNG.normal(size=6)
@@ -72,3 +73,21 @@ def test_two_gram_matrices_resolve_singular_values_that_one_cannot():
     np.testing.assert_allclose(
         np.linalg.svd(root)[1], values, rtol=0, atol=40 * np.finfo(float).eps
     )
+
+
+@pytest.mark.parametrize("unroll", [False, True])
+def test_elimination_leaves_out_an_unknown_that_depends_on_earlier_ones(unroll):
+    columns = np.array([[1.0, 2, 0, 0], [1, 2, 0, 1], [0, 0, 0, 3]])  # a multiple, and zeros
+    matrix = columns.T @ columns
+    found = dense.eliminate(jnp.asarray(matrix), matrix @ [1, 1, 1, 1], 1e-10, unroll)
+    np.testing.assert_allclose(found, [3, 0, 0, 1], atol=1e-14)
+
+
+def test_a_function_is_tested_for_linearity_in_one_compilation_even_inside_jit():
+    def check(K):
+        return jax.make_jaxpr(lambda x: maps.staged_linear(K, x, "K")[1])(np.zeros(11))
+
+    with compilations(1):
+        assert not check(lambda x: 3 * jnp.diff(x)).eqns
+    with pytest.raises(ValueError, match="not linear"):
+        check(lambda x: jnp.diff(x) + 1)

@@ -11,12 +11,12 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import ArrayLike
 
-from prisma_jax.applications.basis_pursuit.forms import DenseMap, Form, FunctionMap, SparseMap
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, PursuitState
 from prisma_jax.applications.basis_pursuit.task import BasisPursuitTask
 from prisma_jax.core import inputs
 from prisma_jax.core.jax_internals.staging import stage
 from prisma_jax.linalg import maps
+from prisma_jax.linalg.operators import DenseMap, FunctionMap, LinearMap, SparseMap
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import MAX_STEPS, options
@@ -141,7 +141,7 @@ def read(
     return problem, shapes, valid
 
 
-Read = tuple[Form, Any, tuple[tuple[int, ...], tuple[int, ...]], Any]
+Read = tuple[LinearMap, Any, tuple[tuple[int, ...], tuple[int, ...]], Any]
 
 
 def _matrix(A: Any, dtype: Any) -> Read:

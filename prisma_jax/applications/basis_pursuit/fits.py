@@ -6,12 +6,12 @@ An iteration finds the support long before it converges. These fits then end the
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, Estimate
 from prisma_jax.applications.basis_pursuit.whitening import Whitened, feasibility_tol
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.tree import times
 from prisma_jax.linalg.krylov import Budget, least_squares
+from prisma_jax.linalg.operators import DenseMap
 from prisma_jax.prox.arguments import direction
 
 # A fit on few columns is well conditioned, so a residual that is nearly orthogonal to them means

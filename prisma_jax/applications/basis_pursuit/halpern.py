@@ -14,12 +14,11 @@ from jax import Array
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import tree
 from prisma_jax.core.rounding import eps
+from prisma_jax.methods import review
 from prisma_jax.methods.method import Method
 
-# Restart when the fixed-point residual has fallen to the first share of what it was, or when the
-# epoch is the second share of all steps. These are PDLP's.
-_SUFFICIENT, _OVERDUE = 0.2, 0.36
-
+# Restart at the end of an epoch, or once the fixed-point residual has fallen to this share, PDLP's.
+_SUFFICIENT = 0.2
 # The step needs a bound on ‖A‖ only along the moves that it makes. Sparse moves see much less
 # than ‖A‖, so the bound starts at a column's length and grows by this margin when it is passed.
 _MARGIN = 1.1
@@ -81,10 +80,10 @@ def _accelerate(state: HalpernState, new: Pair) -> HalpernState:
     residual = jnp.sqrt(jnp.maximum(square, 0))
     first = jnp.where(state.epoch == 0, residual, state.first_residual)
     epoch, steps = state.epoch + 1, state.steps + 1
-    due = (residual < _SUFFICIENT * first) | (tree.cast(epoch, x) > _OVERDUE * tree.cast(steps, x))
+    overdue = tree.cast(epoch, x) > review.EPOCH_SHARE * tree.cast(steps - epoch, x)
     stretch = tree.ratio(tree.norm(move.Ax), dx + _SHORTEST_MOVE * eps(x) * tree.norm(x))
     too_long = stretch > state.norm * (1 + eps(x) ** 0.5)
-    restart = too_long | due
+    restart = too_long | overdue | (residual < _SUFFICIENT * first)
 
     share = 1 / tree.cast(epoch + 1, x)
     reflected = jax.tree.map(lambda new, old: 2 * new - old, new, old)
@@ -102,7 +101,7 @@ def _accelerate(state: HalpernState, new: Pair) -> HalpernState:
 
 
 def _balanced(beta: Array, new: Pair, anchor: Pair) -> Array:
-    """Halfway, geometrically, to the ratio of the distances that this epoch has covered."""
+    """The next β. It stays while x is still zero, as in the first steps."""
     dx, dy = tree.norm(new.x - anchor.x), tree.norm(new.y - anchor.y)
-    proposal = jnp.sqrt(beta * tree.ratio(dx, dy))
-    return jnp.where(proposal > 0, jnp.clip(proposal, 1 / _BETA_RANGE, _BETA_RANGE), beta)
+    proposal = jnp.clip(review.primal_weight(beta, dx, dy), 1 / _BETA_RANGE, _BETA_RANGE)
+    return jnp.where((dx > 0) & (dy > 0), proposal, beta)

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.halpern import Halpern, HalpernState
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
@@ -23,6 +22,7 @@ from prisma_jax.core.jax_internals import turns
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import times
 from prisma_jax.linalg import dense
+from prisma_jax.linalg.operators import DenseMap
 from prisma_jax.methods.line_search import step_length
 
 # Each long step is this many times longer than the last, up to eps to the minus this power: the

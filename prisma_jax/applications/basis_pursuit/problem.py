@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax import prox
-from prisma_jax.applications.basis_pursuit.forms import Form
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.pytree import Pytree, static
 from prisma_jax.core.tree import times
+from prisma_jax.linalg.operators import LinearMap
 from prisma_jax.prox.arguments import modulus
 
 # Newton's method on the secular equation rises monotonically, and usually needs under ten steps.
@@ -45,7 +45,7 @@ class BasisPursuitProblem(Pytree):
     Its dual maximises Re⟨b, y⟩ − sigma·‖y / axes‖ subject to ``correlation(y)`` ≤ weights.
     """
 
-    A: Form
+    A: LinearMap
     b: Array
     weights: Array
     sigma: Array | None  # None for equations
@@ -130,7 +130,7 @@ def _onto_ellipsoid(r: Array, axes: Array, sigma: Array) -> Array:
     return times(jnp.where(sigma > 0, 1 / (1 + lam * axes**2), 0), r)
 
 
-class Units(NamedTuple):
+class Normalisation(NamedTuple):
     """The factors on the rows and columns of A and on b, and the unit of the weights.
 
     Its properties are what multiplies each scaled quantity to give the user's.
@@ -164,7 +164,7 @@ class Units(NamedTuple):
         )
 
 
-def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Units:
+def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Normalisation:
     """What gives rows, columns and b unit length, and the weights a geometric mean of one.
 
     Without ``by_column`` the columns share one factor, which leaves a method's path as it was.
@@ -187,4 +187,4 @@ def normalising(user: BasisPursuitProblem, *, by_column: bool) -> Units:
     positive = weights > 0
     logarithms = jnp.log(jnp.where(positive, weights, 1))
     weight = jnp.exp(tree.ratio(jnp.sum(logarithms), jnp.sum(positive, dtype=weights.dtype)))
-    return Units(rows, columns, shrinkage, weight)
+    return Normalisation(rows, columns, shrinkage, weight)

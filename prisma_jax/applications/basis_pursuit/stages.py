@@ -13,7 +13,11 @@ from prisma_jax.applications.basis_pursuit import fits
 from prisma_jax.applications.basis_pursuit.certificate import certify, unless_infeasible
 from prisma_jax.applications.basis_pursuit.halpern import Halpern, HalpernState
 from prisma_jax.applications.basis_pursuit.newton import HalpernThenNewton
-from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem, Estimate, Units
+from prisma_jax.applications.basis_pursuit.problem import (
+    BasisPursuitProblem,
+    Estimate,
+    Normalisation,
+)
 from prisma_jax.applications.basis_pursuit.whitening import Whitened, whiten
 from prisma_jax.core import lanes, tree
 from prisma_jax.linalg.krylov import Budget
@@ -21,12 +25,10 @@ from prisma_jax.methods.method import Method
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
-from prisma_jax.solver.loop import Check, Occasion, Stage
+from prisma_jax.solver.loop import CHECK_EVERY, Check, Occasion, Stage
 from prisma_jax.solver.status import RUNNING
 from prisma_jax.terms.base import Term
 from prisma_jax.terms.kinds import Set
-
-_CHECK_EVERY = 10
 
 # Each kind of step gets about as much time as the next kind takes to set up, so that a wrong guess
 # at most doubles the time. That is this many steps, and more for a larger factorisation: with m
@@ -65,7 +67,7 @@ def in_float32(problem: BasisPursuitProblem, start: Estimate) -> Stage:
 
     steps = jnp.where(jnp.count_nonzero(start.x) > width, 0, _FEWEST_STEPS + m // 4)
     state = Halpern().init(single, first)
-    return Stage(Halpern(), single, state, check, _CHECK_EVERY, budget=steps)
+    return Stage(Halpern(), single, state, check, CHECK_EVERY, budget=steps)
 
 
 def factorised(problem: BasisPursuitProblem, start: Estimate, steps: Array, needed: Array) -> Stage:
@@ -73,7 +75,7 @@ def factorised(problem: BasisPursuitProblem, start: Estimate, steps: Array, need
     white = whiten(problem)
     easy = white.problem
     switch = jnp.where(needed, steps + _FEWEST_STEPS + easy.b.size // 2, jnp.iinfo(jnp.int32).max)
-    method = HalpernThenNewton(switch, _CHECK_EVERY)
+    method = HalpernThenNewton(switch, CHECK_EVERY)
 
     def check(state: HalpernState, at: Occasion) -> Check:
         due = _fit_is_due(at) | (method.long_steps(state) > 0) | white.inconsistent
@@ -83,7 +85,7 @@ def factorised(problem: BasisPursuitProblem, start: Estimate, steps: Array, need
 
     y = easy.A(problem.A.adjoint(start.y))
     state = method.init(easy, (start.x, y, start.beta))._replace(steps=steps)
-    return Stage(method, easy, state, check, _CHECK_EVERY)
+    return Stage(method, easy, state, check, CHECK_EVERY)
 
 
 def matrix_free(problem: BasisPursuitProblem, start: Estimate) -> Stage:
@@ -95,7 +97,7 @@ def matrix_free(problem: BasisPursuitProblem, start: Estimate) -> Stage:
         return _check(problem, None, skipped, _fit_is_due(at), at, budget)
 
     state = Halpern().init(problem, (start.x, start.y, start.beta))
-    return Stage(Halpern(), problem, state, check, _CHECK_EVERY)
+    return Stage(Halpern(), problem, state, check, CHECK_EVERY)
 
 
 def _uncertified(
@@ -148,9 +150,9 @@ def _thorough(problem: BasisPursuitProblem) -> Budget:
 
 def _fit_is_due(at: Occasion) -> Array:
     """Ever more rarely: four times while the count of steps doubles, which bounds the cost."""
-    checks = at.steps // _CHECK_EVERY
+    checks = at.steps // CHECK_EVERY
     period = jnp.maximum((1 << (31 - lax.clz(checks | 1))) // 4, 1)
-    return (at.steps % (_CHECK_EVERY * period) == 0) | at.last
+    return (at.steps % (CHECK_EVERY * period) == 0) | at.last
 
 
 def _single(leaf: Array) -> Array:
@@ -177,7 +179,9 @@ class _Constraint(Set):
         return self.white.project(x)
 
 
-def chosen(problem: BasisPursuitProblem, units: Units, method: Method, start: Estimate) -> Stage:
+def chosen(
+    problem: BasisPursuitProblem, units: Normalisation, method: Method, start: Estimate
+) -> Stage:
     """The user's ``method`` on the paper's split: f = 0, g = the norm, h = the constraint."""
     white, budget = whiten(problem), _thorough(problem)
     parts = Problem(g=_Norm(problem), h=_Constraint(white))
@@ -202,4 +206,4 @@ def chosen(problem: BasisPursuitProblem, units: Units, method: Method, start: Es
             duals = [found.y, y]
         return unless_infeasible(certify(problem, white, found, duals, budget), problem, white, ray)
 
-    return Stage(method, parts, method.start(parts, x0, earlier), check, _CHECK_EVERY)
+    return Stage(method, parts, method.start(parts, x0, earlier), check, CHECK_EVERY)

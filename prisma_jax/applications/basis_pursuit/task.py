@@ -11,17 +11,17 @@ from jax import Array
 from prisma_jax.applications.basis_pursuit import stages
 from prisma_jax.applications.basis_pursuit.conditioning import magnification
 from prisma_jax.applications.basis_pursuit.derivative import differentiate
-from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.problem import (
     BasisPursuitProblem,
     Estimate,
+    Normalisation,
     PursuitState,
-    Units,
     normalising,
 )
 from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.tree import Tree, times
+from prisma_jax.linalg.operators import DenseMap
 from prisma_jax.methods.method import Method
 from prisma_jax.solver.derivatives.implicit import with_tangent
 from prisma_jax.solver.driver import StageMaker, Task
@@ -38,7 +38,7 @@ class Handover(NamedTuple):
     """What a stage starts from and what it leaves, with what took passes over A to find."""
 
     estimate: Estimate
-    units: Units
+    units: Normalisation
     magnification: Array | None
     unfinished: Array  # false in a lane that only waits for the others
 
@@ -127,7 +127,7 @@ class BasisPursuitTask(Task):
 
 
 def _warm(
-    problem: BasisPursuitProblem, units: Units, earlier: PursuitState, cold: Estimate
+    problem: BasisPursuitProblem, units: Normalisation, earlier: PursuitState, cold: Estimate
 ) -> Estimate:
     """``earlier`` in this problem's units, unless ``cold`` looks better. Its β is stale."""
 

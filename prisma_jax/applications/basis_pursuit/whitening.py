@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.basis_pursuit.forms import DenseMap
 from prisma_jax.applications.basis_pursuit.problem import BasisPursuitProblem
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import eigh_tolerance, eps, slack, spectrum_error
 from prisma_jax.core.tree import times
+from prisma_jax.linalg.operators import DenseMap
 from prisma_jax.linalg.spectral_routines import eigh, svd
 
 # The Gram matrix squares the condition number, and leaves rows that are orthonormal to

@@ -41,7 +41,7 @@ class Constants(NamedTuple):
     lam: Array
     mu: Array
     size: Array
-    preconditioner: sphere.Preconditioner
+    preconditioner: sphere.NodePreconditioner
     size_curvature: Array
 
 

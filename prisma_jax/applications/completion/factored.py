@@ -21,10 +21,8 @@ from prisma_jax.linalg.probes import scattered
 from prisma_jax.linalg.spectral_routines import eigh
 from prisma_jax.methods import lbfgs
 from prisma_jax.methods.method import Method
-from prisma_jax.solver.loop import Check, Occasion, Stage
+from prisma_jax.solver.loop import CHECK_EVERY, Check, Occasion, Stage
 
-# A review costs about as much as two steps.
-REVIEW_EVERY = 10
 # The length of a random start's rows, and of the largest perturbation. Short rows leave little of
 # the start in the entries that the data do not determine.
 PERTURBATION = 0.3
@@ -51,7 +49,7 @@ class Search(NamedTuple):
     """The state between steps."""
 
     descent: lbfgs.Descent
-    preconditioner: sphere.Preconditioner
+    preconditioner: sphere.NodePreconditioner
     record: Record
     mu: Array
     centre: Array  # Y
@@ -86,7 +84,7 @@ class Factored(Method):
         X, no = record.factors, jnp.asarray(False)
         point = sphere.point_of(X)
         point = jnp.where(jnp.any(X != 0), point, point + self._noise(point, seed=1))
-        unused = sphere.Preconditioner(point, jnp.eye(point.shape[1], dtype=X.dtype))
+        unused = sphere.NodePreconditioner(point, jnp.eye(point.shape[1], dtype=X.dtype))
         if self.neighbours is not None:
             downdates = jnp.zeros((*self.neighbours.shape, point.shape[1]), X.dtype)
             unused = unused._replace(downdates=downdates)
@@ -115,7 +113,7 @@ class Factored(Method):
             preconditioner=state.preconditioner._replace(downdates=None),
             steps=state.steps + 1,
         )
-        due = search.fresh | (search.steps % REVIEW_EVERY == 0) | (search.steps >= self.max_steps)
+        due = search.fresh | (search.steps % CHECK_EVERY == 0) | (search.steps >= self.max_steps)
         search = lanes.when(due, lambda: self._review(problem, search), search)
         preconditioner = search.preconditioner._replace(downdates=state.preconditioner.downdates)
         if self.neighbours is not None:
@@ -158,7 +156,7 @@ class Factored(Method):
         squares = jnp.sum(point * point, axis=1, keepdims=True)
         return search._replace(
             descent=lbfgs.Descent(here._replace(point=point), stale, None),
-            preconditioner=sphere.Preconditioner(diagonal * squares * rate, axes),
+            preconditioner=sphere.NodePreconditioner(diagonal * squares * rate, axes),
             mu=jnp.where(settled & (misfit > estimated.gap / 2), search.mu / 2, search.mu),
             centre=jnp.where(settled, Y, search.centre),
             fresh=jnp.asarray(False),
@@ -175,7 +173,7 @@ class Factored(Method):
         """Run the certificate if it is worth its cost. Also returns a move off any saddle point."""
         tol, steps, error = self.tol, search.steps, dual.kkt_error
         X, progress = search.descent.here.extra.factors, search.progress
-        progress = progress.after(estimated.gap, REVIEW_EVERY)
+        progress = progress.after(estimated.gap, CHECK_EVERY)
         stalled = progress.idle > (self.patience or LAST_PATIENCE)
         promising = (problem.error(estimated, tol) <= tol / 2) & (steps >= search.next_proof)
         promising &= error < GUESSABLE
@@ -233,12 +231,12 @@ def stage(
         if not at.recorded:
             return found
         # A history gets a proof after every review. That bound is only shown, and decides nothing.
-        reviewed = (at.steps % REVIEW_EVERY == 0) & ~search.fresh
+        reviewed = (at.steps % CHECK_EVERY == 0) & ~search.fresh
         best = record._replace(bound=jnp.maximum(record.bound, at.note))
         shown = lanes.when(reviewed, lambda: problem.proved(best, search.dual(problem), tol), best)
         return found._replace(gap=problem.check(shown, tol).gap, note=shown.bound)
 
-    return Stage(method, problem, first, check, REVIEW_EVERY, answer, note=given.bound)
+    return Stage(method, problem, first, check, CHECK_EVERY, answer, note=given.bound)
 
 
 def _is_full(shares: Array) -> Array:

@@ -23,7 +23,7 @@ DAMPING = 0.01
 LEAST_CURVATURE = 1e-4
 
 
-class Parts(NamedTuple):
+class GradientParts(NamedTuple):
     """What the gradient at a point was made of."""
 
     factors: Array
@@ -33,7 +33,7 @@ class Parts(NamedTuple):
     rate: Array  # the derivative of the objective in the merit, over 2t
 
 
-class Preconditioner(NamedTuple):
+class NodePreconditioner(NamedTuple):
     """An approximate inverse Hessian that is diagonal in the principal axes of the factors.
 
     A *light* node has so few neighbours that its curvature is large along them and small in every
@@ -59,7 +59,7 @@ class Preconditioner(NamedTuple):
             return square
         return square - jnp.sum(_along(self.downdates, gradient) ** 2)
 
-    def downdated(self, here: Evaluation, neighbours: Array, count: Array) -> "Preconditioner":
+    def downdated(self, here: Evaluation, neighbours: Array, count: Array) -> "NodePreconditioner":
         """With the first ``count`` downdates made afresh, by Sherman and Morrison's formula."""
         assert self.downdates is not None
         X, _, t, _, rate = here.extra
@@ -117,12 +117,12 @@ def merit(observations: Observations, lam: Array, target: Array, point: Array) -
         gain > 0, tree.ratio(objective, whole + t * rate), whole - tree.ratio(gain, whole)
     )
     gradient = tree.ratio(pull_back(point, adjoint), rate)
-    return Evaluation(point, value, gradient, Parts(X, P, t, adjoint, rate))
+    return Evaluation(point, value, gradient, GradientParts(X, P, t, adjoint, rate))
 
 
 def preconditioner(
     counts: Array, X: Array, size: Array, dual: DualGuess, light: Array | None = None
-) -> tuple[Preconditioner, Array]:
+) -> tuple[NodePreconditioner, Array]:
     """Invert d·I + t·Σvvᵀ at each node, taking its neighbours v for a sample of all the factors.
 
     Also returns the factors' mean square along each principal axis, ascending.
@@ -138,4 +138,4 @@ def preconditioner(
     if light is not None:
         least = dual.multipliers[:, None] + damping + LEAST_CURVATURE * size
         curvature = jnp.where(light, least, curvature)
-    return Preconditioner(1 / curvature, block_diag(jnp.ones((1, 1), X.dtype), axes)), shares
+    return NodePreconditioner(1 / curvature, block_diag(jnp.ones((1, 1), X.dtype), axes)), shares

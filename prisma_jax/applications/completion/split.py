@@ -15,7 +15,7 @@ from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem, Smooth
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.state import State
-from prisma_jax.solver.loop import Check, Occasion, Stage
+from prisma_jax.solver.loop import CHECK_EVERY, Check, Occasion, Stage
 from prisma_jax.terms import PSD, MaxDiag
 from prisma_jax.terms.base import Term
 
@@ -23,7 +23,7 @@ from prisma_jax.terms.base import Term
 # are enough nodes for that to be faster. At 400 it is not yet.
 TRACKED_RANK, TRACKED_NODES = 40, 512
 # A check costs about as much as three steps, and Prisma takes thousands of steps.
-CHECK_EVERY, PRISMA_CHECK_EVERY = 10, 100
+PRISMA_CHECK_EVERY = 100
 
 
 class Misfit(Pytree):

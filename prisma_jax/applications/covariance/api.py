@@ -8,11 +8,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from prisma_jax.applications.covariance import components
-from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceState
 from prisma_jax.applications.covariance.task import CovarianceTask
 from prisma_jax.core import inputs
 from prisma_jax.core.jax_internals import placement
+from prisma_jax.linalg.spectral_rules import hermitian
 from prisma_jax.methods.method import Method, as_method
 from prisma_jax.solver.driver import drive
 from prisma_jax.solver.options import MAX_STEPS, options
@@ -107,7 +107,7 @@ def lam_max_covariance(S: ArrayLike) -> Array:
         The largest |Sᵢⱼ| off the diagonal.
     """
     matrix, _ = _as_covariance(S)
-    return jnp.max(jnp.where(jnp.eye(len(matrix), dtype=bool), 0, abs(symmetric(matrix))))
+    return jnp.max(jnp.where(jnp.eye(len(matrix), dtype=bool), 0, abs(hermitian(matrix))))
 
 
 def _as_covariance(S: Any) -> tuple[Any, Any]:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.covariance import definite
 from prisma_jax.applications.covariance.certificate import (
     certify_if_due,
     may_be_unbounded,
@@ -21,7 +20,9 @@ from prisma_jax.core import tree
 from prisma_jax.core.pytree import static
 from prisma_jax.core.rounding import cholesky_error
 from prisma_jax.core.stall import Progress
+from prisma_jax.linalg import definite
 from prisma_jax.linalg.probes import scattered
+from prisma_jax.linalg.spectral_rules import hermitian
 from prisma_jax.methods.method import Method
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
@@ -71,7 +72,7 @@ class DualAscent(Method):
         S, lam, _ = problem
         U = jnp.clip(state.U + state.length * state.direction, -lam, lam)
         X, log_det = (definite.invert_by_blocks if self.rough else definite.invert)(S + U)
-        X = definite.symmetric(X)
+        X = hermitian(X)
 
         def accept() -> AscentState:
             free = ~on_support(U, lam, X)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from prisma_jax.applications.covariance.definite import log_det_below, symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import cholesky_error, slack
+from prisma_jax.linalg.definite import log_det_below
+from prisma_jax.linalg.spectral_rules import hermitian
 from prisma_jax.solver.loop import Check, Occasion
 from prisma_jax.solver.status import RUNNING, Status
 
@@ -53,7 +54,7 @@ def certify(
     S, lam, _ = problem
     n, X = len(S), dense
     if not is_sparse:
-        dense = symmetric(dense)
+        dense = hermitian(dense)
         kept = on_support(U, lam, dense)
         X = jnp.where(kept & kept.T, dense, 0)
     X, log_det = _definite(X, dense)

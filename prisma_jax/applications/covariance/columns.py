@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from prisma_jax.applications.covariance.certificate import certify_if_due, may_be_unbounded
-from prisma_jax.applications.covariance.definite import symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.jax_internals import native
 from prisma_jax.core.jax_internals.native import entry, if_needed, listed, put
 from prisma_jax.core.stall import Progress
 from prisma_jax.core.tree import Tree
+from prisma_jax.linalg.spectral_rules import hermitian
 from prisma_jax.methods.method import Method
 from prisma_jax.solver.loop import Check, Occasion, Stage
 
@@ -78,7 +78,7 @@ def stage(problem: CovarianceProblem, given: Handover) -> Stage:
         def point() -> tuple[Array, Array]:
             diagonal = jnp.eye(len(state.B), dtype=bool)
             X = jnp.where(diagonal, 1, -state.B) * state.precisions[:, None]
-            X = symmetric(rounding.pinned(X)).astype(problem.S.dtype)
+            X = hermitian(rounding.pinned(X)).astype(problem.S.dtype)
             U = jnp.where(X == 0, state.W.astype(X.dtype) - problem.S, jnp.sign(X) * problem.lam)
             is_sound = jnp.all(state.precisions > 0) & (state.change < jnp.inf)
             return tree.where(is_sound, (X, problem.project(U)), (given.X, given.U))

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from prisma_jax.applications.covariance.definite import LARGE
-from prisma_jax.applications.covariance.problem import CovarianceState
+from prisma_jax.applications.covariance.problem import LARGE, CovarianceState
 from prisma_jax.applications.covariance.task import CovarianceTask
 from prisma_jax.core import inputs
 from prisma_jax.core.jax_internals.eager import is_eager

@@ -10,12 +10,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.covariance.definite import LARGE, inverse, symmetric
-from prisma_jax.applications.covariance.problem import CovarianceProblem
+from prisma_jax.applications.covariance.problem import LARGE, CovarianceProblem
 from prisma_jax.core import tree
 from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.rounding import eps
+from prisma_jax.linalg.definite import inverse
 from prisma_jax.linalg.krylov import Operator, minres
+from prisma_jax.linalg.spectral_rules import hermitian
 from prisma_jax.solver.derivatives.implicit import optimal_value
 from prisma_jax.solver.loop import Run
 
@@ -45,7 +46,7 @@ def _tangent(X: Array, inputs: tuple[Array, ...], push: Callable[..., Array]) ->
     W = inverse(X)
     solve = functools.partial(_solve, X, W, support, tol, trusted)
     b = push(lambda moved: jnp.where(support, -moved[0], 0))
-    return symmetric(lax.custom_linear_solve(_sandwich(W, support), b, solve, symmetric=True))
+    return hermitian(lax.custom_linear_solve(_sandwich(W, support), b, solve, symmetric=True))
 
 
 def _sandwich(A: Array, support: Array) -> Operator:

@@ -9,8 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from prisma_jax.applications.covariance.definite import log_det_below, symmetric
+from prisma_jax.linalg.definite import log_det_below
+from prisma_jax.linalg.spectral_rules import hermitian
 
+# Above this size, work in float32 and by blocks saves more time than it adds in overheads.
+LARGE = 176
 # A weight this far above the variances excludes its entry, as an infinite one does, and its square
 # still fits in float32.
 _HEAVIEST = 1e15
@@ -64,12 +67,12 @@ def rescale(S: Array, lam: Array, penalize_diagonal: Array) -> CovarianceProblem
 
     Any constant scale gives the same answer, so derivatives need not pass through it.
     """
-    lam = symmetric(lam) if lam.ndim else lam
+    lam = hermitian(lam) if lam.ndim else lam
     lam = jnp.where(jnp.eye(len(S), dtype=bool) & ~penalize_diagonal, 0, lam)
     variance = lax.stop_gradient(jnp.diagonal(S) + jnp.diagonal(lam))
     scale = jnp.sqrt(jnp.where(variance > 0, variance, 1))
     units = jnp.outer(scale, scale)
-    return CovarianceProblem(symmetric(S) / units, jnp.minimum(lam / units, _HEAVIEST), scale)
+    return CovarianceProblem(hermitian(S) / units, jnp.minimum(lam / units, _HEAVIEST), scale)
 
 
 def dual_start(problem: CovarianceProblem, target: Array, is_full: Array) -> tuple[Array, Array]:

@@ -9,10 +9,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from prisma_jax.applications.covariance.certificate import certify, may_be_unbounded
-from prisma_jax.applications.covariance.definite import log_det_below, symmetric
 from prisma_jax.applications.covariance.problem import CovarianceProblem, Handover
 from prisma_jax.core import lanes, tree
 from prisma_jax.core.rounding import cholesky_error
+from prisma_jax.linalg.definite import log_det_below
+from prisma_jax.linalg.spectral_rules import hermitian
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem, Smooth
@@ -38,7 +39,7 @@ def stage(problem: CovarianceProblem, method: Method, given: Handover) -> Stage:
 
     def check(state: State, at: Occasion) -> Check:
         centre = 0 if is_paper else state.u[0]
-        U = problem.project(symmetric(centre + state.x / state.beta) / units)
+        U = problem.project(hermitian(centre + state.x / state.beta) / units)
         found = certify(problem, state.x * units, U, given.log_det)
         suspect = may_be_unbounded(found)
         singular = lanes.when(suspect, lambda: _has_singular_block(problem, state.x), suspect)

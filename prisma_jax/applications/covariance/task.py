@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from prisma_jax.applications.covariance import ascent, columns, split
-from prisma_jax.applications.covariance.definite import LARGE, inverse, symmetric
 from prisma_jax.applications.covariance.derivative import differentiate
 from prisma_jax.applications.covariance.problem import (
+    LARGE,
     CovarianceProblem,
     CovarianceState,
     Handover,
@@ -21,6 +21,8 @@ from prisma_jax.applications.covariance.problem import (
 )
 from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.pytree import static
+from prisma_jax.linalg.definite import inverse
+from prisma_jax.linalg.spectral_rules import hermitian
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.solver.driver import StageMaker, Task
@@ -66,8 +68,8 @@ class CovarianceTask(Task):
         cold = jnp.eye(len(S), dtype=S.dtype), -S, tree.cast(1, S), *[jnp.asarray(False)] * 2
 
         def read() -> tuple[Array, ...]:
-            X = symmetric(rounding.pinned(earlier[0] * problem.units))
-            U, beta = symmetric(earlier[1]) / problem.units, earlier[2]
+            X = hermitian(rounding.pinned(earlier[0] * problem.units))
+            U, beta = hermitian(earlier[1]) / problem.units, earlier[2]
             misfit, warm = jnp.sum(S * X + lam * abs(X)) / len(S), jnp.isfinite(tree.norm(U) + beta)
             promising = warm & (misfit < _MOST_MISFIT) & (misfit > 1 / _MOST_MISFIT)
             X, beta = tree.where(promising, (X, beta), (cold[0], cold[2]))

@@ -10,10 +10,7 @@ from prisma_jax.methods.method import Method
 from prisma_jax.methods.prisma import Prisma
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.state import State
-from prisma_jax.solver.loop import Check, Occasion, Stage
-
-# A check costs about two steps.
-_CHECK_EVERY = 10
+from prisma_jax.solver.loop import CHECK_EVERY, Check, Occasion, Stage
 
 
 def stage(problem: RobustPCAProblem, method: Method, start: RobustPCAState | None) -> Stage:
@@ -36,4 +33,4 @@ def stage(problem: RobustPCAProblem, method: Method, start: RobustPCAState | Non
     def keep(state: State, found: Check) -> RobustPCAState:
         return RobustPCAState(unit * state.x, state.v, unit * state.beta, jnp.int32(0))
 
-    return Stage(method, parts, state, check, _CHECK_EVERY, keep)
+    return Stage(method, parts, state, check, CHECK_EVERY, keep)

@@ -17,9 +17,8 @@ _RESTING, _REST_ENDS = 0.1, 60
 # Only residuals that differ by this factor, as in an exact recovery, disturb the rest.
 _LOPSIDED = 10.0
 
-# Convergence is proved for a fixed β only. So its changes fade from the first of these steps on,
-# and end at the second.
-_SETTLES, LAST_CHANGE = 200, 5000
+# Convergence is proved for a fixed β only. So its changes end at this step.
+LAST_CHANGE = 5000
 
 # β stays large enough for rounding errors to be this far below the tolerance.
 _CLEARANCE = 30.0
@@ -67,7 +66,7 @@ def review(beta: Array, steps: Array, residual: Array, free: Array, error: Array
     imbalance = tree.ratio(_BALANCE * dual, primal, jnp.where(dual > 0, jnp.inf, 1))
     change = jnp.maximum(jnp.sqrt(imbalance), _CLEARANCE * error)
     age = tree.cast(jnp.maximum(steps, 1), beta)
-    change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE) ** jnp.minimum(_SETTLES / age, 1)
+    change = jnp.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE)
     balanced = jnp.clip(beta * change, _floor(age), _CEILING)
     resting = (steps < _REST_ENDS) & (imbalance < _LOPSIDED) & (imbalance > 1 / _LOPSIDED)
     beta = jnp.where(resting | (steps >= LAST_CHANGE), beta, balanced)

@@ -26,7 +26,7 @@ _call = Primitive("prisma_jax_in_turn")
 _call.multiple_results = True
 
 
-class _Plan(NamedTuple):
+class _Turns(NamedTuple):
     routine: Callable[..., list[Array]]  # of one lane
     results: tuple[Any, ...]  # their types in one lane
     portable: bool  # whether the routine is traced afresh at each call, as a shard_map needs
@@ -57,11 +57,11 @@ def call(
 
     arguments = leaves if portable else [*leaves, *traced.consts]
     results, mapped = tuple(traced.out_avals), (False,) * len(arguments)
-    plan = _Plan(flat, results, portable, everywhere, is_native, mapped)
+    plan = _Turns(flat, results, portable, everywhere, is_native, mapped)
     return jax.tree.unflatten(jax.tree.structure(like), _call.bind(*arguments, plan=plan))
 
 
-def _run(*arguments: Array, plan: _Plan, on_cpu: bool) -> list[Array]:
+def _run(*arguments: Array, plan: _Turns, on_cpu: bool) -> list[Array]:
     if not plan.lanes:
         return plan.routine(*arguments)
     in_turn = on_cpu or plan.everywhere
@@ -88,7 +88,7 @@ def _run(*arguments: Array, plan: _Plan, on_cpu: bool) -> list[Array]:
     return [y.reshape(plan.lanes + y.shape[1:]) for y in every_lane(stacks, shared)]
 
 
-def _lower_on_cpu(context: Any, *arguments: Any, plan: _Plan) -> Any:
+def _lower_on_cpu(context: Any, *arguments: Any, plan: _Turns) -> Any:
     if plan.is_native and native.suits(context):
         plan = plan._replace(routine=native.as_one_kernel(plan.routine))
     return mlir.lower_fun(functools.partial(_run, on_cpu=True))(context, *arguments, plan=plan)
@@ -104,7 +104,7 @@ def _dividing_axes(count: int) -> tuple[Any, ...]:
     return tuple(axes)
 
 
-def _types(*arguments: Any, plan: _Plan) -> Sequence[Any]:
+def _types(*arguments: Any, plan: _Turns) -> Sequence[Any]:
     if not plan.lanes:
         return plan.results
     return [
@@ -113,7 +113,7 @@ def _types(*arguments: Any, plan: _Plan) -> Sequence[Any]:
     ]
 
 
-def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], *, plan: _Plan) -> Any:
+def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], *, plan: _Turns) -> Any:
     moves, count = moving(tangents), len(arguments)
     indices, floating = list(moves), [jnp.issubdtype(y.dtype, jnp.inexact) for y in plan.results]
 
@@ -136,7 +136,7 @@ def _jvp(arguments: Sequence[Array], tangents: Sequence[Any], *, plan: _Plan) ->
     ]
 
 
-def _batch(arguments: Sequence[Array], axes: Sequence[Any], *, plan: _Plan) -> Any:
+def _batch(arguments: Sequence[Array], axes: Sequence[Any], *, plan: _Turns) -> Any:
     size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
 
     def with_every_axis(argument: Array, axis: int | None, was_mapped: bool) -> Array:

@@ -16,8 +16,8 @@ from prisma_jax.methods.newton.step import step
 from prisma_jax.methods.problem import Problem
 from prisma_jax.methods.recentred import Recentred
 from prisma_jax.methods.stacked import Stacked
-from prisma_jax.methods.start import as_variable
-from prisma_jax.methods.state import FORMAT_VERSION, State
+from prisma_jax.methods.start import as_variable, bare_state
+from prisma_jax.methods.state import State
 
 
 class Newton(Method):
@@ -68,19 +68,9 @@ def blank(model: Explicit) -> Iterate:
 
 def as_state(model: Stacked, s: Iterate, x: Array, y: Array, steps: Array, resumes: Array) -> State:
     """x and y in the layout that every route reads. If it ``resumes``, a solve continues ``s``."""
-    duals, count, zero = model.split(y), len(model.problem.g), jnp.zeros((), x.dtype)
-    caches = [term.new_cache(dual) for term, dual in zip(model.terms, duals, strict=True)]
-    return State(
-        x=model.variable(x),
-        u=duals[:count],
-        v=model.like if model.problem.h is None else duals[-1],
-        beta=zero,  # a first-order method finds its own
-        smoothness=zero,
+    duals, problem = model.split(y), model.problem
+    return bare_state(problem, model.variable(x), duals[: len(problem.g)])._replace(
+        v=model.like if problem.h is None else duals[-1],
         steps=steps,
-        norms=(zero,) * count,
-        reference=zero,
-        setbacks=zero,
-        caches=(tuple(caches[:count]), None if model.problem.h is None else caches[-1]),
         memory={"iterate": kernels.pack(s), "resumes": resumes},
-        version=jnp.int32(FORMAT_VERSION),
     )

@@ -80,7 +80,7 @@ class Blocks(NamedTuple):
         theta, curvature = model.theta[:, 0], model.curvature.diagonal[:, 0]
         mean = overlap = mass = weight = members = None
         if isinstance(design, Sparse) and design.mean is not None:
-            mean, overlap = design.means, design.stored_back(curvature[:, None])[:, 0]
+            mean, overlap = design.means, design.stored_adjoint(curvature[:, None])[:, 0]
             mass = jnp.sum(theta), jnp.sum(curvature)
         if groups is not None and groups.members is not None:
             weight, members, (order, ends) = groups.weight, groups.members, groups.members

@@ -19,6 +19,7 @@ from prisma_jax.core import lanes, rounding, tree
 from prisma_jax.core.jax_internals.native import entry, listed, put
 from prisma_jax.core.sums import row_sums
 from prisma_jax.core.tree import Tree, ratio
+from prisma_jax.linalg import dense
 from prisma_jax.methods.working_set.blocks import Blocks, Image
 from prisma_jax.methods.working_set.model import Minimiser, Subproblem
 
@@ -224,7 +225,8 @@ def _subspace_step(
     places = itertools.product(range(len(images)), range(len(vectors)))
     products = jnp.stack([totals[pairs.index((min(at), max(at)))] for at in places])
     products = products.reshape(len(images), -1)
-    shares = -_solve_small(found.curvatures + products[:, :-1], found.slopes + products[:, -1])
+    hessian, gradient = found.curvatures + products[:, :-1], found.slopes + products[:, -1]
+    shares = -dense.eliminate(hessian, gradient, rounding.slack(zero), unroll=True)
 
     def try_block(i: Array, state: Tree) -> Tree:
         def position(j: Array) -> Array:
@@ -264,13 +266,3 @@ def _subspace_step(
     point = point._replace(trial=None, image=None)
     point = lax.fori_loop(none, count, lambda i, s: data.over(entry(due, i), take, s), point)
     return point._replace(trial=trial, image=data.image(image + step)), step
-
-
-def _solve_small(matrix: Array, b: Array) -> Array:
-    """Gauss-Jordan elimination that leaves out a direction which depends on those before it."""
-    rows = jnp.concatenate([matrix, b[:, None]], 1)
-    for k in range(len(b)):
-        is_new = rows[k, k] > rounding.slack(b) * matrix[k, k]
-        pivot = jnp.where(is_new, rows[k] / rows[k, k], 0)[None]
-        rows = jnp.where(jnp.arange(len(b))[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
-    return rows[:, -1]

@@ -43,7 +43,7 @@ def minimise(model: Subproblem, forcing: Array) -> Minimiser:
     root = jnp.sqrt(scale)
 
     def hessian(move: Array) -> Array:
-        return design.back(model.curvature.times(design.times(move)))
+        return design.adjoint(model.curvature.times(design.times(move)))
 
     def advance(point: _Accelerated) -> _Accelerated:
         steps = 1 / (point.curvature * scale)

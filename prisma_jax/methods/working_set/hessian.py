@@ -50,7 +50,7 @@ class ByColumns(Pytree):
         """(I + Rᵀ·G·R)⁻¹·b."""
 
         def on_rows(matrix: Array) -> Array:
-            return root.back(matrix.reshape(*b.shape, -1)).reshape(matrix.shape)
+            return root.adjoint(matrix.reshape(*b.shape, -1)).reshape(matrix.shape)
 
         if root.groups is None:
             middle = root.scale.reshape(-1, 1) * self.gram * root.scale.reshape(1, -1)
@@ -72,7 +72,7 @@ class BySamples(Pytree):
         return cls(design.squares(curvature.diagonal), design, jnp.sqrt(curvature.diagonal))
 
     def times(self, x: Array) -> Array:
-        return self.design.back(self.root**2 * self.design.times(x))
+        return self.design.adjoint(self.root**2 * self.design.times(x))
 
     def solve(self, root: Root, b: Array) -> Array:
         columns, n = self.design.transposed, len(self.root)
@@ -87,10 +87,10 @@ class BySamples(Pytree):
             start = jnp.zeros((n, n), b.dtype), root.scale[:, 0]
             gram = lax.while_loop(lambda carry: count(carry[1][:, None] > 0) > 0, add, start)[0]
         else:
-            gram = _gram(root.back(columns[:, None])[:, 0].T)
+            gram = _gram(root.adjoint(columns[:, None])[:, 0].T)
         image = self.root * self.design.times(root.times(b))
         image = _solve_shifted(self.root * gram * self.root.T, image[:, 0])
-        return b - root.back(self.design.back(self.root * image[:, None]))
+        return b - root.adjoint(self.design.adjoint(self.root * image[:, None]))
 
 
 Hessian = ByColumns | BySamples

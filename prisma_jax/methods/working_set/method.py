@@ -15,6 +15,7 @@ from prisma_jax.core.stall import Progress
 from prisma_jax.core.sums import count, sums, total
 from prisma_jax.core.tree import Tree, ratio
 from prisma_jax.linalg.design import times_sparse
+from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.method import Method
 from prisma_jax.methods.working_set import coordinates, descent, newton, refinement
 from prisma_jax.methods.working_set.gap import Gaps, duality_gap
@@ -39,8 +40,8 @@ _NEAR, _NEWCOMERS = 1.05, 256
 # A step that could not minimise its model is a gain only if it removes this share of the value.
 _CRAWL = 1e-3
 
-# Armijo's share of the promised decrease, and the shortest step that is tried.
-_DECREASE, _SHORTEST = 0.01, 2.0**-40
+# Armijo's share of the promised decrease.
+_DECREASE = 0.01
 
 
 class WorkingSetState(NamedTuple):
@@ -187,9 +188,9 @@ def _solver(
     def by_newton(width: int, model: Subproblem, forcing: Array) -> Minimiser:
         share = jnp.minimum(method.tol, state.error**2) / 10
         if width == method.columns:
-            return newton.minimise(model, problem.fixed, share, state.progress.idle)
+            return newton.minimise(model, problem.fixed, share)
         index = lax.top_k(score.astype(jnp.float32), width)[1]  # far quicker than in float64
-        found = newton.minimise(model.on_columns(index), None, share, state.progress.idle)
+        found = newton.minimise(model.on_columns(index), None, share)
         placed = jnp.zeros_like(model.x).at[index].set(found.x, mode="promise_in_bounds")
         return found._replace(x=placed)
 
@@ -251,7 +252,7 @@ def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> Wo
         (progress.idle >= _PATIENCE) & (wanted > width // 2),
     )
     yields &= (state.solver < len(method.order) - 1) & (hoped > method.tol * value)
-    new = state._replace(
+    return state._replace(
         x=x,
         z=z,
         gradient=gradient,
@@ -260,10 +261,6 @@ def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> Wo
         error=jnp.where(value + problem.drift(x)[0] <= floor, 0, ratio(tested, value, jnp.inf)),
         value_rounding=error,
         used=used,
-    )
-    # A second try that gains nothing must not end the solve with a worse gap than the first had.
-    is_worse = (state.progress.idle > 0) & (progress.idle > 0) & (new.error > state.error)
-    return tree.where(is_worse, state, new)._replace(
         damping=damping,
         progress=progress._replace(idle=jnp.where(yields, 0, progress.idle)),
         solver=state.solver + yields.astype(jnp.int32),
@@ -300,18 +297,21 @@ def _line_search(
         ends = tree.where(t == 1, (answer.x, answer.z), (state.x, state.z))
         return tree.where((t == 1) | (t == 0), ends, between)
 
-    def shorten(carry: Tree) -> Tree:
-        t = jnp.where(carry[0] > _SHORTEST, carry[0] / 2, 0)
+    def slope(t: Array) -> tuple[Array, Array]:
+        """Zero if Armijo's condition holds; else that of the parabola through the values.
+
+        A steep one counts as infinite, since the parabola's minimum would be far too near.
+        """
         value = problem.value(*point(t))
         enough = value <= state.value - _DECREASE * t * promised + 2 * error
-        return t, value, enough | (t == 0)
+        rise = 2 * (value - state.value) / t + promised
+        return jnp.where(enough, 0, jnp.where(rise < 10 * promised, rise, jnp.inf)), value
 
-    start = 2 * jnp.ones_like(promised), state.value, jnp.asarray(False)
     if problem.loss.is_quadratic and problem.smooth is None:  # the model is exact: all or nothing
-        t, value, enough = shorten(start)
-        t, value = tree.where(enough, (t, value), (0 * t, state.value))
+        rise, value = slope(t := jnp.ones_like(promised))
+        t, value = tree.where(rise == 0, (t, value), (0 * t, state.value))
     else:
-        t, value, _ = kernels.while_loop(lambda carry: ~carry[2], shorten, start)
+        t, value = step_length(slope, state.value, promised, 0 * promised)
     return t, *point(t), value
 
 

@@ -48,7 +48,7 @@ class Subproblem(NamedTuple):
 
     def gradient(self) -> Array:
         """Of the smooth part, at x."""
-        gradient = self.design.back(self.theta)
+        gradient = self.design.adjoint(self.theta)
         return gradient if self.tilt is None else gradient + self.tilt
 
     def scale(self, diagonal: Array) -> Array:

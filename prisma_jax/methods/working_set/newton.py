@@ -29,8 +29,8 @@ _SETTLED = 0.2
 # more steps for a larger jump, and more proximal steps for a smaller one.
 _GROWTH = 10.0
 
-# If a proximal step takes more Newton steps than this, σ was too large, and is cut by the factor.
-_PATIENCE, _CUT = 30, 100.0
+# If a proximal step takes more Newton steps than this, σ was too large, and is taken back.
+_PATIENCE = 30
 
 # Several times what a cold start takes. The method's next step goes on from there.
 _MOST_STEPS = 300
@@ -86,17 +86,16 @@ def _ceiling(model: _Quadratic) -> Array:
     )
 
 
-def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array) -> Minimiser:
+def minimise(whole: Subproblem, G: Hessian | None, share: Array) -> Minimiser:
     """Go on until each entry of the slope is right but for this ``share`` of it, and rounding.
 
-    ``G`` is the Hessian if it is known already. σ magnifies rounding, which can even lead uphill,
-    so its ceiling is cut once for each of the ``setbacks``: steps in a row that gained nothing.
+    ``G`` is the Hessian if it is known already.
     """
     if G is None:
         G = (cheapest(whole.design, *whole.x.shape) or ByColumns).of(whole.design, whole.curvature)
     penalty, scale, safe = whole.penalty, whole.scale(G.diagonal), _safe_sigma(whole.x)
     model = _Quadratic(whole.x, whole.gradient(), G, penalty, scale)
-    ceiling = jnp.maximum(_ceiling(model) / _CUT ** tree.cast(setbacks, scale), _GROWTH)
+    ceiling = _ceiling(model)
     # Rounding can leave G indefinite by this much. Asking for more would follow that without end.
     in_gram = rounding.eps(scale) * len(whole.theta) ** 0.5
 
@@ -121,7 +120,7 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array
         lost = ~settled & (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
         # A large σ leaves errors in the slope, on which the gap rests. So a long solve ends gently.
         ends = point.steps == _MOST_STEPS - _PATIENCE
-        cut = jnp.maximum(jnp.where(ends, jnp.sqrt(point.sigma), point.sigma / _CUT), _GROWTH)
+        cut = jnp.maximum(jnp.where(ends, jnp.sqrt(point.sigma), point.sigma / _GROWTH), _GROWTH)
         grows, lost = grows & ~ends, lost | ends
         grown = jnp.minimum(
             point.growth * point.sigma, jnp.where(point.sigma < safe, safe, safe**2)
@@ -175,8 +174,8 @@ def _newton_step(model: _Quadratic, point: _Proximal) -> tuple[Array, Array, Arr
 
     # Solve (I + R·Rᵀ·G)·move = x − w, the entries that the prox holds first.
     held = jnp.where(root.scale == 0, miss, 0)
-    guess = -root.back(slope + penalty.gradient(x))
-    residual = jnp.where(fresh, guess, root.undo(miss) - root.back(G.times(held)))
+    guess = -root.adjoint(slope + penalty.gradient(x))
+    residual = jnp.where(fresh, guess, root.undo(miss) - root.adjoint(G.times(held)))
     move = held + root.times(G.solve(root, residual))
     turn = G.times(move)
     error = jnp.where(root.scale > 0, _prox_error(model, point.sigma, x, slope, shift), 0)

@@ -60,7 +60,7 @@ class Root(NamedTuple):
     def times(self, y: Array) -> Array:
         return self.scale * self._updated(y, self.radial)
 
-    def back(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         """Rᵀ·y, for a y that may have a further axis."""
         return self._updated(_along(self.scale, y) * y, self.radial)
 

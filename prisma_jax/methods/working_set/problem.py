@@ -54,7 +54,7 @@ class Regression(Pytree):
 
     def gradient(self, x: Array, theta: Array) -> Array:
         """Of all but the penalty, where θ is the loss's. A kink cancels what it can."""
-        gradient = self.design.back(theta)
+        gradient = self.design.adjoint(theta)
         gradient += 0 if self.smooth is None else jax.grad(self.smooth)(x)
         total = (
             gradient + self.penalty.gradient(x) + sum(k.subgradient(x, 0 * x) for k in self.kinks)

@@ -65,7 +65,7 @@ class Reduction(NamedTuple):
         theta = loss.gradient(z := design.times(x))
         residual = ratio(theta, jnp.sqrt(loss.curvature(z, jnp.ones(())).diagonal))
         in_z = prediction_errors(design._replace(size=self.design.size), x, residual)[1]
-        gradient, squares = _in_blocks(Dense.back, design, theta), jnp.sum(residual**2, 0)
+        gradient, squares = _in_blocks(Dense.adjoint, design, theta), jnp.sum(residual**2, 0)
         return _anchor(self.design, x, gradient, squares, rounding.cancellation(x), in_z)
 
     def errors(self, x: Array) -> tuple[Array, Array]:

@@ -73,7 +73,7 @@ def _moved(
     curvature = problem.loss.curvature(z, tree.cast(rounding.eps(z), z))
     roots = tree.reciprocal(jnp.sqrt(curvature.diagonal))  # H·roots is a square root of H
     fit = least_squares(
-        lambda move: units * design.back(curvature.times(roots * move)),
+        lambda move: units * design.adjoint(curvature.times(roots * move)),
         lambda r: roots * curvature.times(design.times(units * r)),
         units * miss,
         rounding.eps(z) * jnp.sqrt(kernels.dot(theta, theta)) / 4,

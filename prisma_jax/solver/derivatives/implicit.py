@@ -23,7 +23,7 @@ from prisma_jax.linalg.krylov import Operator, minres
 from prisma_jax.solver.options import residual_tol
 
 Equation = Callable[[Tree, Tree], Tree]
-Preconditioner = Callable[[Tree, Tree, Tree], Tree]
+Precondition = Callable[[Tree, Tree, Tree], Tree]
 LinearSolver = Callable[[Operator, Tree], Tree]
 Strategy = Callable[[LinearSolver, Operator, Tree], Tree]
 
@@ -50,9 +50,7 @@ class _At(NamedTuple):
     reversible: ArrayLike
 
 
-class _Pass(NamedTuple):
-    """Of iterative refinement."""
-
+class _Refinement(NamedTuple):
     x: Tree
     residual: Tree
     square: Array  # of that
@@ -66,7 +64,7 @@ def stationary_point(
     trusted: Array,
     *,
     reversible: ArrayLike = True,
-    precondition: Preconditioner | None = None,
+    precondition: Precondition | None = None,
     reduce: Strategy | None = None,
     tol: float | None = None,
 ) -> Tree:
@@ -143,18 +141,18 @@ def _solve(
     b = jax.tree.map(lambda leaf: tree.ratio(leaf, peak), b)  # squares must stay in range
     size = kernels.dot(b, b)
 
-    def refine(old: _Pass) -> _Pass:
+    def refine(old: _Refinement) -> _Refinement:
         x = tree.add(old.x, solver(matvec, old.residual))
         residual = tree.sub(b, matvec(x))
-        new = _Pass(x, residual, kernels.dot(residual, residual), old.square)
+        new = _Refinement(x, residual, kernels.dot(residual, residual), old.square)
         return tree.where(new.square < old.square, new, old._replace(before=old.square))
 
-    def worth_refining(last: _Pass) -> Array:
+    def worth_refining(last: _Refinement) -> Array:
         is_gaining = last.square < _REFINEMENT**2 * last.before
         return trusted & is_gaining & (last.square > (_AIM * tol) ** 2 * size)
 
     last = kernels.while_loop(
-        worth_refining, refine, _Pass(tree.zeros_like(b), b, size, size + jnp.inf)
+        worth_refining, refine, _Refinement(tree.zeros_like(b), b, size, size + jnp.inf)
     )
     is_solved = last.square <= (_SLACK * tol) ** 2 * size
     return tree.scale(jnp.where(is_solved, peak, jnp.nan), last.x)

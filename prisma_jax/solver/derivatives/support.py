@@ -109,7 +109,7 @@ def multipliers(
     is left in turn, as far as they can: ℓ1 weights, then bounds, then a group that is zero.
     """
     design, loss = problem.design, problem.loss
-    gradient = design.back(loss.gradient(design.times(x)))
+    gradient = design.adjoint(loss.gradient(design.times(x)))
     if problem.smooth is None and not problem.kinks:  # the gap's dual point is feasible
         gradient = with_tangent(end.gradient, gradient)
     duals, turns = [], []

@@ -6,7 +6,7 @@ import pytest
 
 import prisma_jax as pj
 from prisma_jax.applications.covariance import columns
-from prisma_jax.applications.covariance.definite import LARGE
+from prisma_jax.applications.covariance.problem import LARGE
 from tests.applications.covariance.test_components import assert_optimal
 
 rng, SIZE = np.random.default_rng(0), LARGE + 4

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import prisma_jax as pj
-from prisma_jax.applications.covariance.definite import LARGE, invert_by_blocks
+from prisma_jax.applications.covariance.problem import LARGE
+from prisma_jax.linalg.definite import invert_by_blocks
 
 
 def problem(n, samples, seed=0):

@@ -70,7 +70,7 @@ def test_a_sparse_matrix_is_laid_out_alike_with_and_without_native_loops(
         return (
             design.times(jnp.asarray(x)),
             times_sparse(design, jnp.asarray(x)),
-            design.back(jnp.asarray(theta)),
+            design.adjoint(jnp.asarray(theta)),
         )
 
     found, A = jax.jit(products)(BCOO.fromdense(A)), np.c_[A - A.mean(0), np.ones(30)]

@@ -33,7 +33,7 @@ def test_the_bounds_hold_on_sorted_dummies_and_an_empty_column(hints_allowed, mo
         small = Reduction.of(design, loss)
         small = small._replace(anchor=small.anchor_at(anchor, design, loss))
         z = small.design.times(x)
-        gradient = small.design.back(small.loss.gradient(z))
+        gradient = small.design.adjoint(small.loss.gradient(z))
         return design.transposed.T, small.loss.value(z), gradient, *small.errors(x)
 
     x = RNG.normal(size=(P + 1, 2))

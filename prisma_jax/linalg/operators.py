@@ -1,4 +1,4 @@
-"""The three forms of A, as maps between vectors, and how each is scaled."""
+"""A dense matrix, a sparse one and a linear function, as maps with an adjoint and a scaling."""
 
 import math
 from typing import Any
@@ -94,4 +94,4 @@ class FunctionMap(Pytree):
         return scattered(jnp.zeros((count, math.prod(self.shape)), self.factors.dtype))
 
 
-Form = DenseMap | SparseMap | FunctionMap
+LinearMap = DenseMap | SparseMap | FunctionMap

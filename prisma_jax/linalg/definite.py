@@ -9,9 +9,7 @@ from prisma_jax.core import lanes, tree
 from prisma_jax.core.jax_internals.identity import with_derivative
 from prisma_jax.core.rounding import cholesky_error
 from prisma_jax.linalg.dense import cholesky
-
-# Above this size, work in float32 and by blocks saves more time than it adds in overheads.
-LARGE = 176
+from prisma_jax.linalg.spectral_rules import hermitian
 
 # Halving saves a third of a sweep's work but doubles the code to compile, so it stops at this size
 # or after this many levels.
@@ -20,11 +18,6 @@ _LEAF_SIZE, _LEVELS = 352, 3
 # The largest block that OpenBLAS solves on one thread. Once woken, its other threads spin and take
 # the cores from XLA's, which doubles the time of a step.
 _PIVOT_SIZE = 31
-
-
-def symmetric(A: Array) -> Array:
-    """The symmetric part of ``A``."""
-    return (A + A.T) / 2
 
 
 def log_det_below(A: Array) -> Array:
@@ -74,12 +67,12 @@ def _sweep(A: Array) -> tuple[Array, Array]:
 
 def inverse(A: Array) -> Array:
     """A⁻¹, exactly symmetric, with a derivative that costs two products."""
-    return with_derivative(_inverse_tangent, symmetric(invert(lax.stop_gradient(A))[0]), A)
+    return with_derivative(_inverse_tangent, hermitian(invert(lax.stop_gradient(A))[0]), A)
 
 
 @tree.precise
 def _inverse_tangent(result: Array, A: Array, push: Callable[..., Array]) -> Array:
-    return -result @ push(symmetric) @ result
+    return -result @ push(hermitian) @ result
 
 
 def _cholesky(A: Array) -> Array:
