@@ -24,7 +24,7 @@ MAPS = {
 def test_a_scaled_map_has_its_products_and_sizes(kind):
     @jax.jit
     def use(K):
-        scaled = K.scaled(ROWS + 0j, np.full(4, 0.5 + 0j))
+        scaled = K.scaled(jnp.asarray(ROWS + 0j), jnp.full(4, 0.5 + 0j))
         return scaled(X), scaled.adjoint(Y), K.row_sizes(), K.column_sizes(ROWS)
 
     image, adjoint, rows, columns = use(MAPS[kind]())

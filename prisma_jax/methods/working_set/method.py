@@ -188,9 +188,9 @@ def _solver(
     def by_newton(width: int, model: Subproblem, forcing: Array) -> Minimiser:
         share = jnp.minimum(method.tol, state.error**2) / 10
         if width == method.columns:
-            return newton.minimise(model, problem.fixed, share)
+            return newton.minimise(model, problem.fixed, share, state.progress.idle)
         index = lax.top_k(score.astype(jnp.float32), width)[1]  # far quicker than in float64
-        found = newton.minimise(model.on_columns(index), None, share)
+        found = newton.minimise(model.on_columns(index), None, share, state.progress.idle)
         placed = jnp.zeros_like(model.x).at[index].set(found.x, mode="promise_in_bounds")
         return found._replace(x=placed)
 
@@ -252,7 +252,7 @@ def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> Wo
         (progress.idle >= _PATIENCE) & (wanted > width // 2),
     )
     yields &= (state.solver < len(method.order) - 1) & (hoped > method.tol * value)
-    return state._replace(
+    new = state._replace(
         x=x,
         z=z,
         gradient=gradient,
@@ -261,6 +261,10 @@ def _step(method: WorkingSet, problem: Regression, state: WorkingSetState) -> Wo
         error=jnp.where(value + problem.drift(x)[0] <= floor, 0, ratio(tested, value, jnp.inf)),
         value_rounding=error,
         used=used,
+    )
+    # A second try that gains nothing must not end the solve with a worse gap than the first had.
+    is_worse = (state.progress.idle > 0) & (progress.idle > 0) & (new.error > state.error)
+    return tree.where(is_worse, state, new)._replace(
         damping=damping,
         progress=progress._replace(idle=jnp.where(yields, 0, progress.idle)),
         solver=state.solver + yields.astype(jnp.int32),

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import kernels, rounding, tree
-from prisma_jax.core.sums import sums
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.working_set.hessian import ByColumns, Hessian, cheapest
 from prisma_jax.methods.working_set.model import Minimiser, Subproblem
 from prisma_jax.methods.working_set.penalty import Penalty
+from prisma_jax.core.sums import sums
 
 # A proximal step has been found once w misses it by under this share of its length over √σ, which
 # makes it a descent step (Rockafellar, 1976).
@@ -29,8 +29,8 @@ _SETTLED = 0.2
 # more steps for a larger jump, and more proximal steps for a smaller one.
 _GROWTH = 10.0
 
-# If a proximal step takes more Newton steps than this, σ was too large, and is taken back.
-_PATIENCE = 30
+# If a proximal step takes more Newton steps than this, σ was too large, and is cut by the factor.
+_PATIENCE, _CUT = 30, 100.0
 
 # Several times what a cold start takes. The method's next step goes on from there.
 _MOST_STEPS = 300
@@ -86,16 +86,17 @@ def _ceiling(model: _Quadratic) -> Array:
     )
 
 
-def minimise(whole: Subproblem, G: Hessian | None, share: Array) -> Minimiser:
+def minimise(whole: Subproblem, G: Hessian | None, share: Array, setbacks: Array) -> Minimiser:
     """Go on until each entry of the slope is right but for this ``share`` of it, and rounding.
 
-    ``G`` is the Hessian if it is known already.
+    ``G`` is the Hessian if it is known already. σ magnifies rounding, which can even lead uphill,
+    so its ceiling is cut once for each of the ``setbacks``: steps in a row that gained nothing.
     """
     if G is None:
         G = (cheapest(whole.design, *whole.x.shape) or ByColumns).of(whole.design, whole.curvature)
     penalty, scale, safe = whole.penalty, whole.scale(G.diagonal), _safe_sigma(whole.x)
     model = _Quadratic(whole.x, whole.gradient(), G, penalty, scale)
-    ceiling = _ceiling(model)
+    ceiling = jnp.maximum(_ceiling(model) / _CUT ** tree.cast(setbacks, scale), _GROWTH)
     # Rounding can leave G indefinite by this much. Asking for more would follow that without end.
     in_gram = rounding.eps(scale) * len(whole.theta) ** 0.5
 
@@ -120,7 +121,7 @@ def minimise(whole: Subproblem, G: Hessian | None, share: Array) -> Minimiser:
         lost = ~settled & (point.age >= _PATIENCE) & (point.sigma > _GROWTH)
         # A large σ leaves errors in the slope, on which the gap rests. So a long solve ends gently.
         ends = point.steps == _MOST_STEPS - _PATIENCE
-        cut = jnp.maximum(jnp.where(ends, jnp.sqrt(point.sigma), point.sigma / _GROWTH), _GROWTH)
+        cut = jnp.maximum(jnp.where(ends, jnp.sqrt(point.sigma), point.sigma / _CUT), _GROWTH)
         grows, lost = grows & ~ends, lost | ends
         grown = jnp.minimum(
             point.growth * point.sigma, jnp.where(point.sigma < safe, safe, safe**2)

@@ -100,7 +100,7 @@ def test_a_light_nodes_block_inverts_its_curvature():
     @jax.jit
     def precondition(point):
         packed, _ = triplets.pack(*map(jnp.asarray, (rows, cols, np.ones(6))), (m, n))
-        parts = sphere.Parts(sphere.factors_of(point), None, t, None, 1.0)
+        parts = sphere.GradientParts(sphere.factors_of(point), None, t, None, 1.0)
         plain = sphere.NodePreconditioner(jnp.ones_like(point), jnp.eye(k), jnp.ones((m + n, 2, k)))
         here = sphere.Evaluation(point, None, None, parts)
         return plain.downdated(here, packed.neighbours(2), jnp.int32(2)).apply(gradient)

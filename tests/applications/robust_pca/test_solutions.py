@@ -221,5 +221,5 @@ def test_beta_follows_the_residuals_then_comes_to_rest():
     def after(steps, free):
         return tuning.review(np.float64(0.1), np.int32(steps), residual, free, np.float64(0)).beta
 
-    assert after(100, ~free) < 0.1 < after(1000, free) < after(100, free)
+    assert after(100, ~free) < 0.1 < after(100, free) == after(1000, free)
     assert after(tuning.LAST_CHANGE, free) == 0.1
