@@ -24,6 +24,7 @@ def exact(p):
 
 
 @pytest.mark.parametrize("mapped", [jax.lax.map, lambda fun, ps: jax.vmap(jax.jit(fun))(ps)])
+@pytest.mark.slow
 def test_hessians_inside_a_scan_or_a_vmap(mapped):
     ps = jnp.array([0.5, 2.0])
     found = jax.jit(jax.hessian(lambda ps: mapped(solved, ps).sum()))(ps)

@@ -34,7 +34,7 @@ def test_a_banded_system_is_solved(width, dtype):
     np.testing.assert_allclose(np.asarray(x) * units, exact, atol=rounding, rtol=0)
 
 
-@pytest.mark.parametrize("size", [5, 64, 77])
+@pytest.mark.parametrize("size", [5, *(pytest.param(n, marks=pytest.mark.slow) for n in (64, 77))])
 def test_cyclic_reduction_gives_the_same(size):
     matrix, units = definite(size, banded.WIDTH)
     b = units * np.cos(np.arange(size))

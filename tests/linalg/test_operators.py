@@ -25,7 +25,7 @@ def test_a_scaled_map_has_its_products_and_sizes(kind):
     @jax.jit
     def use(K):
         scaled = K.scaled(jnp.asarray(ROWS + 0j), jnp.full(4, 0.5 + 0j))
-        return scaled(X), scaled.adjoint(Y), K.row_sizes(), K.column_sizes(ROWS)
+        return scaled(X), scaled.adjoint(Y), K.row_sizes(), K.column_sizes(jnp.asarray(ROWS))
 
     image, adjoint, rows, columns = use(MAPS[kind]())
     matrix = ROWS[:, None] * A

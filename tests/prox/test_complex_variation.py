@@ -24,6 +24,7 @@ def reference(x, weight, l1):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("weight", "l1"), [(3.0, 0.0), (3.0, 0.3), (1e3, 0.0), (0.0, 0.3)])
+@pytest.mark.slow
 def test_the_prox_matches_cvxpy_in_both_precisions(weight, l1):
     x, term = signal(), TotalVariation(weight, l1=l1)
     expected = reference(x, weight, l1)

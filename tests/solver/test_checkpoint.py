@@ -27,6 +27,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 def test_an_orbax_checkpoint_resumes_the_same_solve(tmp_path):
     with pytest.warns(pj.ConvergenceWarning):
         half = boxed(max_steps=2)

@@ -182,6 +182,7 @@ def test_newton_takes_steps_in_a_loop_of_ones_own():
     assert_allclose(end.x, 2 - np.arcsinh(1), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_record_follows_x():
     target = boxed().x
     sol = boxed(record=lambda x: {"distance": jnp.linalg.norm(x - target), "x": x}, max_steps=40)

@@ -48,6 +48,7 @@ def test_an_ill_conditioned_f_takes_fewer_gradients_than_three_operator_splittin
     assert 1.1 * np.argmax(error < 1e-4) < 557 and 1.1 * np.argmax(error < 1e-6) < 2101
 
 
+@pytest.mark.slow
 def test_complex_pytree_variables():
     y = {"z": np.array([3 + 4j, 0.1j]), "r": np.array(-2.0)}
 
@@ -113,6 +114,7 @@ def test_a_warm_start_carries_the_dual_point():
     assert boxed(1.4, warm_start=cold).value == pytest.approx(optimum(1.4)[0], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_history_and_progress_leave_the_solve_as_it_was(capsys):
     plain = lasso()
     sol = jax.jit(lambda: lasso(history=True, progress=True, max_steps=200))()

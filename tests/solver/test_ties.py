@@ -48,15 +48,16 @@ def inequality_row(d):
     return {"g": Composed(Box(upper=d["side"]), d["row"]), "h": L1(d["lam"] / 2)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "keys"),
     [
         (penalty_and_bounds, "target lower upper"),
         (equality_row, "target upper side"),
-        pytest.param(penalty_beside_an_equality, "side", marks=pytest.mark.slow),
-        pytest.param(penalty_beside_an_equality, "target lam", marks=pytest.mark.slow),
-        pytest.param(two_penalties, "target lower lam", marks=pytest.mark.slow),
-        pytest.param(inequality_row, "target side lam", marks=pytest.mark.slow),
+        (penalty_beside_an_equality, "side"),
+        (penalty_beside_an_equality, "target lam"),
+        (two_penalties, "target lower lam"),
+        (inequality_row, "target side lam"),
     ],
 )
 def test_where_both_one_sided_differences_agree_so_does_the_derivative(parts, keys):

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from prisma_jax.core import kernels, rounding, tree
+from prisma_jax.core.sums import sums
 from prisma_jax.methods.line_search import step_length
 from prisma_jax.methods.working_set.hessian import ByColumns, Hessian, cheapest
 from prisma_jax.methods.working_set.model import Minimiser, Subproblem
 from prisma_jax.methods.working_set.penalty import Penalty
-from prisma_jax.core.sums import sums
 
 # A proximal step has been found once w misses it by under this share of its length over √σ, which
 # makes it a descent step (Rockafellar, 1976).

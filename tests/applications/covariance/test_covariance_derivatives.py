@@ -141,6 +141,7 @@ def test_solve_and_gradient_lower_for_accelerators(platform):
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_lanes_never_share_a_cholesky_call_on_a_cpu():
     # Two batched LAPACK calls at once can deadlock XLA's thread pool.
     text = jax.jit(jax.vmap(gradient)).lower(np.stack([S] * 3), np.stack([LAM] * 3)).as_text()
