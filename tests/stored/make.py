@@ -1,6 +1,7 @@
-"""Store what a release's users would: python tests/stored/make.py CHECKOUT FOLDER
+"""Store what a release's users would, in today's format: python -m tests.stored.make FOLDER
 
-`format_1` came from a checkout of afe5e40. Never write it again: migrate instead.
+Run it once for each new format. Never write a released format again: migrate instead.
+`format_1` came from afe5e40, and has the calls of `cases.py` alone.
 """
 
 import pathlib
@@ -11,20 +12,19 @@ import jax
 import orbax.checkpoint as ocp
 
 
-def main(checkout, folder):
+def main(folder):
     jax.config.update("jax_enable_x64", True)
-    sys.path.insert(0, str(checkout))
-    import cases
+    from tests.stored import cases, cases_2
 
-    assert pathlib.Path(cases.pj.__file__).is_relative_to(checkout)
     folder.mkdir()
-    stored = {name: call() for name, call in cases.CALLS.items()}
+    stored = {name: call() for name, call in cases_2.CALLS.items()}
     assert all(result.converged for result in stored.values())
     states = {name: result.state for name, result in stored.items()}
 
-    params, states["optimizer"] = cases.train(cases.X0, cases.OPTIMIZER.init(cases.X0))
-    stored["optimizer"] = params, states["optimizer"], cases.train(params, states["optimizer"])[0]
-    stored["methods"] = cases.METHODS
+    for name, optimizer in cases_2.OPTIMIZERS.items():
+        params, states[name] = cases_2.train(optimizer, cases.X0, optimizer.init(cases.X0))
+        stored[name] = params, states[name], cases_2.train(optimizer, params, states[name])[0]
+    stored["methods"], stored["path"] = cases_2.METHODS, cases_2.PATH()
     for name, (estimator, data, use) in cases.ESTIMATORS.items():
         stored[name] = estimator.fit(*data), getattr(estimator, use)(data[0])
 
@@ -36,4 +36,4 @@ def main(checkout, folder):
 
 
 if __name__ == "__main__":
-    main(*(pathlib.Path(argument).resolve() for argument in sys.argv[1:]))
+    main(pathlib.Path(sys.argv[1]).resolve())

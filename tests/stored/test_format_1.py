@@ -1,8 +1,7 @@
 """What users stored with the first release opens whole, and still works."""
 
-import dataclasses
 import pathlib
-import pickle
+from functools import partial
 
 import chex
 import jax
@@ -13,35 +12,17 @@ from sklearn.base import clone
 
 import prisma_jax as pj
 from tests.stored import cases
+from tests.stored.reading import assert_whole, read, restore
 
 FOLDER = pathlib.Path(__file__).with_name("format_1")
 SOLVES = [name for name, call in cases.CALLS.items() if call.func is pj.solve]
-
-
-def load(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
-
-
-def blank(tree):
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tree)
-
-
-def assert_whole(node):
-    """Unpickling sets attributes blindly, so compare them with today's fields."""
-    if dataclasses.is_dataclass(node):
-        names = {field.name for field in dataclasses.fields(node)}
-        assert set(vars(node)) <= names and all(hasattr(node, name) for name in names)
-        node = vars(node)
-    if isinstance(node, dict | tuple):
-        for child in node.values() if isinstance(node, dict) else node:
-            assert_whole(child)
+load = partial(read, FOLDER)
 
 
 @pytest.fixture(scope="module")
 def restored():
     states = {name: load(name).state for name in cases.CALLS} | {"optimizer": load("optimizer")[1]}
-    with ocp.StandardCheckpointer() as store:
-        return store.restore(FOLDER / "states", blank(states))
+    return restore(FOLDER, states)
 
 
 @pytest.mark.parametrize("name", cases.CALLS)
@@ -65,9 +46,8 @@ def test_they_are_warm_starts(name, restored):
         chex.assert_trees_all_equal_shapes_and_dtypes(new.state, old.state)  # nothing to migrate
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "momentum")) for name in SOLVES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SOLVES)
 def test_a_state_of_format_1_migrates_and_resumes(name):
     call, old = cases.CALLS[name], load(name)
     cold = call()
