@@ -75,6 +75,14 @@ def _rows(model: Model, weights: Array) -> Array:
     return tree.positive_or(model.squares(1 / weights), 1)
 
 
+def _shared(model: Model, pattern: Array) -> Array:
+    """Variables that the prox of h couples have one step, which suits them only in one unit."""
+    if model.problem.h is None or model.blocks[-1].is_diagonal:
+        return pattern
+    filled = tree.positive_or(pattern, tree.positive_or(jnp.mean(pattern), 1))
+    return model.tied(jnp.pad(filled, (model.smoothed, 0), constant_values=1))[model.smoothed :]
+
+
 def _equilibrated(model: Model, curvature: Array, weights: Array) -> Array:
     count = sum(tree.size(block.like) for block in model.blocks if block.has_map)
     if not count:
@@ -83,7 +91,7 @@ def _equilibrated(model: Model, curvature: Array, weights: Array) -> Array:
     def improve(index: Array, pattern: Array) -> Array:
         by_row, by_column = model.squares_of_maps(index.astype(jnp.int32))
         rows = tree.positive_or(by_row(1 / tree.positive_or(pattern, 1)), 1)
-        return by_column(1 / rows) * (len(pattern) / count)
+        return _shared(model, by_column(1 / rows) * (len(pattern) / count))
 
     pattern = lax.fori_loop(0, _PASSES, improve, jnp.ones_like(weights))
     excess = largest(pattern / weights)

@@ -36,6 +36,9 @@ from prisma_jax.methods.newton.schedule import Iterate
 # A round ends once its error is this share of its own move.
 _ROUND_ACCURACY = 0.3
 
+# A step of a round moves x by at most this many times its size, so that the scale still fits it.
+_TRUST = 10.0
+
 
 class Tested(NamedTuple):
     """The point that a step began from."""
@@ -101,7 +104,10 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
     system = model.system(hessian, secant, share * steps, lambda own: s.lift * own + shift)
     newton = direction.solve(model, s, (hessian, secant, rho), system, -slope, decides, allowed)
 
-    d = newton.d
+    squares, stride = sums(weights * x**2, weights * newton.d**2)
+    room = _TRUST**2 * (squares + len(x) * energy)
+    whole = local | (stride <= room)
+    d = newton.d * jnp.where(whole, 1, jnp.sqrt(room / stride))
     along, size = model.image(d), abs(w) + found.image_size
     change = ahead + block_product(W, along)  # of y
     # What h holds still does not move, whatever the rounding of its residual.
@@ -159,7 +165,7 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
         lift=jnp.where(factorised | speculative, s.lift, jnp.minimum(100 * s.lift, 1)),
         seen=tree.where(speculative, s.seen, seen),
     )
-    solved = ~(descent > _ROUND_ACCURACY**2 * (moved + progress) + error_bound) & factorised
+    solved = ~(descent > _ROUND_ACCURACY**2 * (moved + progress) + error_bound) & factorised & whole
     square = jnp.where(system.is_factor | decides, found.merit, jnp.inf)  # inf ends a run
     s = schedule.moved(s, x + a * d, y_new, square, solved, afresh, newton.is_cut_short)
     return Step(s, tested, system.factors, newton.products)
