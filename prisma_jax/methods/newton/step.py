@@ -106,8 +106,8 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
 
     squares, stride = sums(weights * x**2, weights * newton.d**2)
     room = _TRUST**2 * (squares + len(x) * energy)
-    whole = local | (stride <= room)
-    d = newton.d * jnp.where(whole, 1, jnp.sqrt(room / stride))
+    trusted = jnp.where(local | (stride <= room), 1, jnp.sqrt(room / stride))
+    d = trusted * newton.d
     along, size = model.image(d), abs(w) + found.image_size
     change = ahead + block_product(W, along)  # of y
     # What h holds still does not move, whatever the rounding of its residual.
@@ -165,7 +165,8 @@ def step(model: Model, s: Iterate, tol: Array) -> Step:
         lift=jnp.where(factorised | speculative, s.lift, jnp.minimum(100 * s.lift, 1)),
         seen=tree.where(speculative, s.seen, seen),
     )
-    solved = ~(descent > _ROUND_ACCURACY**2 * (moved + progress) + error_bound) & factorised & whole
+    enough = _ROUND_ACCURACY**2 * (moved + progress) + error_bound
+    solved = ~(descent > trusted * enough) & factorised  # judged by the whole Newton step
     square = jnp.where(system.is_factor | decides, found.merit, jnp.inf)  # inf ends a run
     s = schedule.moved(s, x + a * d, y_new, square, solved, afresh, newton.is_cut_short)
     return Step(s, tested, system.factors, newton.products)
