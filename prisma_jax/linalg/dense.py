@@ -1,13 +1,11 @@
 """Dense semidefinite systems: an operator's matrix, and the factorisations that solve with it."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
@@ -92,7 +90,7 @@ def eliminate(matrix: Array, b: Array, least: float = 0.0, unroll: bool = False)
     It is Gauss-Jordan elimination. An unknown depends on those before it, and is left at zero, if
     its pivot is no more than the share ``least`` of its entry on the diagonal.
     """
-    rows = np.arange(len(b))[:, None]
+    rows = jnp.arange(len(b))[:, None]
 
     def clear_column(k: Any, table: Array) -> Array:
         is_new = table[k, k] > least * matrix[k, k]
@@ -100,11 +98,11 @@ def eliminate(matrix: Array, b: Array, least: float = 0.0, unroll: bool = False)
         return jnp.where(rows == k, pivot, table - table[:, k, None] * pivot)
 
     table = jnp.column_stack([matrix, b])
-    if unroll:
-        return functools.reduce(lambda table, k: clear_column(k, table), range(len(b)), table)[
-            :, -1
-        ]
-    return lax.fori_loop(0, len(b), clear_column, table)[:, -1]
+    if not unroll:
+        return lax.fori_loop(0, len(b), clear_column, table)[:, -1]
+    for k in range(len(b)):
+        table = clear_column(k, table)
+    return table[:, -1]
 
 
 def diagonal_matrix(entries: Array) -> Array:

@@ -5,8 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.sparse import BCOO
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+import prisma_jax as pj
+from prisma_jax import terms as T
 from prisma_jax.core import lanes
 from prisma_jax.core.jax_internals import native
 
@@ -42,3 +45,33 @@ def test_only_a_single_cpu_takes_the_mark():
     sums, available = jax.jit(running_sum)(jax.device_put(x, rows), x)
     assert not available
     np.testing.assert_array_equal(sums, np.ones((40, 6)).cumsum(0))
+
+
+def lasso(A, b):
+    return pj.solve(np.zeros(A.shape[1]), f=T.Composed(T.SquaredL2(1.0, b), A), g=T.L1())
+
+
+USERS = {
+    "lasso": lasso,
+    "sparse lasso": lambda A, b: lasso(BCOO.fromdense(A, nse=A.size), b),
+    "total variation": lambda A, b: T.TotalVariation().prox(b, 1.0),
+    "covariance": lambda A, b: pj.sparse_inverse_covariance(A.T @ A, 0.1),
+}
+
+
+@pytest.mark.parametrize("user", USERS)
+def test_no_loop_of_the_package_loses_its_mark(user, monkeypatch):
+    """One thin constant is enough, and makes coordinate descent twenty times as slow."""
+    is_marked, as_one_kernel = [], native.as_one_kernel
+
+    def watched(routine):
+        def call(*arguments):
+            program = jax.make_jaxpr(as_one_kernel(routine))(*arguments)
+            is_marked.append("xla_cpu_small_call" in str(program))
+            return as_one_kernel(routine)(*arguments)
+
+        return call
+
+    monkeypatch.setattr(native, "as_one_kernel", watched)
+    jax.jit(USERS[user]).lower(np.ones((300, 700)), np.ones(300))
+    assert is_marked and all(is_marked)

@@ -41,6 +41,7 @@ def as_one_kernel(routine: Callable[..., list[Array]]) -> Callable[..., list[Arr
     """``routine``, marked, for a lowering that ``suits``.
 
     It may hold no scatter, sort, matrix product or long sum, which XLA leaves to libraries.
+    It stays unmarked if an argument has a short axis, and a NumPy constant counts as an argument.
     """
 
     def reading_all(*arguments: Array) -> tuple[list[Array], list[Array]]:
