@@ -1,6 +1,7 @@
 """The default method, untuned, against CVXPY on seeded problems of many kinds."""
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,3 +91,19 @@ def test_matches_cvxpy(family):
         assert sol.value == pytest.approx(objective.value, rel=1e-9, abs=1e-12), seed
         assert sol.value == pytest.approx(optimum, rel=1e-5, abs=1e-7), seed
         assert all(np.max(c.violation()) < 1e-5 for c in constraints), seed
+
+
+def test_a_solution_of_zero_at_a_kink_beside_a_term_with_an_offset():
+    """A scale that follows x towards zero ends up below the rounding of the Huber loss's centre."""
+
+    @jax.jit
+    def fit(A, b, lam, x0):
+        return pj.solve(x0, g=(Composed(Huber(0.5, center=b), A), L1(lam)), h=L2Ball(0.7))
+
+    for seed in range(200):
+        A, b, _, x0 = draw(seed)
+        slopes = np.clip(b, -0.5, 0.5)
+        lam = 1.2 * abs(A.T @ slopes).max()  # above the least λ at which x = 0
+        sol = fit(A, b, lam, x0)
+        assert sol.status == pj.Status.CONVERGED, seed
+        assert sol.value == pytest.approx(slopes @ (b - slopes / 2), rel=1e-5), seed

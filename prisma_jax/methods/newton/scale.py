@@ -31,8 +31,13 @@ class Sample(NamedTuple):
     gap: Array  # Fenchel–Young's
 
 
-def rescaled(model: Model, old: Scale, seen: Sample, x: Array, y: Array) -> Scale:
-    """Equilibrate K (Ruiz, 2001), add ∇²f, and set the level from the sizes of x and of ∇f."""
+def rescaled(
+    model: Model, old: Scale, seen: Sample, x: Array, y: Array, kept: Array | float = 0.0
+) -> Scale:
+    """Equilibrate K (Ruiz, 2001), add ∇²f, and set the level from the sizes of x and of ∇f.
+
+    The size of x counts as at least the share ``kept`` of its old one.
+    """
     n, shape = model.unknowns, seen.curvature
     if not model.is_quadratic:  # a loss such as the logistic has no curvature far out, but a slope
         (work,) = sums(abs(seen.gradient * x))
@@ -50,6 +55,7 @@ def rescaled(model: Model, old: Scale, seen: Sample, x: Array, y: Array) -> Scal
     )
     curved, overall = jnp.sqrt(curved / n), jnp.sqrt(overall / n)
     length = jnp.sqrt(jnp.maximum(squares / n, seen.primal_energy / max(model.rows, 1)))
+    length = jnp.maximum(length, kept * jnp.sqrt(old.energy))
     # A huge cost on a variable that stays at zero does no work, and so hardly counts, unless none
     # does any: a start may be zero just where the costs are.
     slope = tree.positive_or(work / total, overall) + rounding.eps(x) * overall

@@ -109,8 +109,12 @@ def begun(model: Model, s: Iterate) -> Iterate:
 
     def begin() -> tuple[Array, Array, Scale, Round]:
         x, y = tree.where(s.local, (s.x, s.y), (s.round.centre, s.round.u))
-        new = tree.where(s.local & (s.before > 0), _reviewed(model, s), s.round)
-        scale = rescaled(model, s.scale, s.seen, x, y)
+        after_round = s.local & (s.before > 0)
+        new = tree.where(after_round, _reviewed(model, s), s.round)
+        # A round misses a kink at zero by about β. On the scale of that miss, a run would no longer
+        # see the kink, and the scale would follow x down until the terms' offsets round it away.
+        kept = tree.cast(jnp.where(after_round, _SHRINKS**-2, 0), x)
+        scale = rescaled(model, s.scale, s.seen, x, y, kept)
         first = jnp.where(new.is_first, jnp.maximum(new.energy, scale.energy), new.energy)
         return x, y, scale, new._replace(centre=x, u=y, energy=first)
 
