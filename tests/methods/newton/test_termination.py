@@ -56,6 +56,17 @@ def test_the_decrement_sees_a_near_null_direction_that_the_residuals_miss():
     np.testing.assert_allclose(pj.solve(jnp.ones(2), f=f).x, [501, -499], rtol=1e-4)
 
 
+def test_a_huge_entry_elsewhere_does_not_excuse_a_violated_row():
+    """The start is optimal but for its first entry, which is under a billionth of its last."""
+    start, row = np.array([1e-4, 0, 2e5]), Composed(Box(upper=0.0), np.array([[1.0, 1.0, 0.0]]))
+    parts = {"f": lambda x: jnp.sum((x - start) ** 2) + 1, "g": row}
+    with pytest.warns(pj.ConvergenceWarning):
+        assert pj.solve(start, **parts, max_steps=0).stats["primal_residual"] > 1e-7  # tol
+    sol = pj.solve(start, **parts)
+    assert sol.converged
+    np.testing.assert_allclose(sol.x, [5e-5, -5e-5, 2e5], rtol=1e-4)
+
+
 def test_an_error_counts_only_beyond_its_rounding():
     errors = kkt.relative(jnp.array([-3.0, 0.5, 1.0]), jnp.array([4.0, 0.0, 0.0]), jnp.array(0.5))
     np.testing.assert_array_equal(errors, [2.5 / 4, 0, np.inf])
