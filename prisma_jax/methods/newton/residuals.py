@@ -89,11 +89,12 @@ def residuals(model: Model, scale: Scale, point: PrimalDualPoint) -> Residuals:
     elsewhere = (beyond_rounding > 0) | (summed.y * rounding.visible(x) ** 2 > level)
     summed = summed._replace(at_origin=jnp.where(elsewhere, 0, summed.at_origin))
 
-    floor = kkt.FLOOR * jnp.sqrt(summed.x / len(x))
-    # The floor excuses a row whose terms are all small, so it is as low as the precision allows.
-    at_zero = min(rounding.visible(x) / kkt.FLOOR, 1) * floor * jnp.sqrt(steps)
+    typical = jnp.sqrt(summed.x / len(x))
+    floor = kkt.FLOOR * typical
+    # A floor excuses a row whose terms are all small, so a row's is lower if the precision allows.
+    row_floor = min(kkt.FLOOR, rounding.visible(x)) * typical * jnp.sqrt(steps)
     by_row = kkt.relative(
-        primal, image_size + at_zero, jnp.sqrt(rounded * summed.at_origin * steps)
+        primal, image_size + row_floor, jnp.sqrt(rounded * summed.at_origin * steps)
     )
     magnitude = curved + gradient_size + weights * abs(x) + floor * jnp.sqrt(weights)
     primal_error, every_row, dual_error = sums(
